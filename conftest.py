@@ -1,0 +1,40 @@
+"""Settings shared by the tests and the doctests."""
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+jax.config.update("jax_enable_x64", True)
+
+settings.register_profile(
+    "mcjax",
+    derandomize=True,
+    deadline=None,
+    max_examples=20,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("mcjax")
+
+
+@pytest.fixture
+def float32():
+    """JAX's default mode, in which float64 does not exist."""
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    """Each precision in turn, with JAX set up as its users would have it."""
+    if request.param == "float32":
+        request.getfixturevalue("float32")
+    return jax.numpy.dtype(request.param)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    """Thousands of live executables exhaust a process's memory maps."""
+    yield
+    jax.clear_caches()

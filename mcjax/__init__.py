@@ -1,0 +1,53 @@
+"""Monte Carlo methods on JAX. Every algorithm is a pure kernel, `(state, key) -> (state, info)`."""
+
+import importlib
+from types import ModuleType
+
+from mcjax import diagnostics
+from mcjax.core.checks import SamplingWarning
+from mcjax.core.kernel import Kernel, LoopKernel
+from mcjax.core.metric import Metric
+from mcjax.core.pytree import pytree_dataclass
+from mcjax.mcmc.hmc import HMC
+from mcjax.mcmc.integrators import Leapfrog
+from mcjax.mcmc.langevin import MALA, ULA
+from mcjax.mcmc.metropolis_hastings import MetropolisHastings
+from mcjax.mcmc.nuts import NUTS
+from mcjax.mcmc.random_walk import RandomWalk
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HMC",
+    "MALA",
+    "NUTS",
+    "ULA",
+    "Kernel",
+    "Leapfrog",
+    "LoopKernel",
+    "Metric",
+    "MetropolisHastings",
+    "RandomWalk",
+    "SamplingWarning",
+    "diagnostics",
+    "pytree_dataclass",
+]
+
+# Imported on first use, which keeps `import mcjax` quick.
+_FAMILIES = (
+    "coupling",
+    "direct",
+    "finite",
+    "integration",
+    "plot",
+    "smc",
+    "targets",
+    "testing",
+    "variational",
+)
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in _FAMILIES:
+        return importlib.import_module(f"mcjax.{name}")
+    raise AttributeError(f"module 'mcjax' has no attribute {name!r}")

@@ -1,0 +1,130 @@
+"""Argument checks. Each names the argument and the remedy, and lets traced values pass."""
+
+import inspect
+import numbers
+import os
+import warnings
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.core.pytree import PyTree
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+
+
+class SamplingWarning(UserWarning):
+    """A computation finished, but its results may not be trustworthy."""
+
+
+def warn(message: str) -> None:
+    """Issue a `SamplingWarning` that points at the caller's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SamplingWarning, stacklevel=level)
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def number(name: str, value: Any, holds: Callable[[Any], Any], requirement: str) -> Any:
+    """A real number or array for which `holds` is true.
+
+    Scalars come back as Python floats, so that 1, 1.0 and `np.float32(1)` share one compiled program.
+    """
+    if is_traced(value):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a number {requirement}, but is {value!r}.")
+    if not np.all(np.isfinite(array) & holds(array)):
+        raise ValueError(f"{name} must be finite and {requirement}, but is {value}.")
+    return float(array) if array.ndim == 0 else array.astype(float)
+
+
+def positive(name: str, value: Any) -> Any:
+    return number(name, value, lambda x: x > 0, "greater than 0")
+
+
+def probability(name: str, value: Any) -> Any:
+    return number(name, value, lambda x: (x > 0) & (x < 1), "strictly between 0 and 1")
+
+
+def count(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number known before compilation, such as a size. 1e6 is accepted."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets a size, so it cannot be traced. Pass a Python int (static under jit).")
+    item = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(item, bool) or not isinstance(item, numbers.Real) or not float(item).is_integer():
+        raise TypeError(f"{name} must be a whole number, but is {value!r}.")
+    if item < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but is {value}.")
+    return int(float(item))
+
+
+def choice(name: str, value: Any, options: Collection[Any]) -> Any:
+    if not any(isinstance(value, type(option)) and value == option for option in options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}.")
+    return value
+
+
+def function(name: str, value: Any) -> Any:
+    if not callable(value):
+        raise TypeError(
+            f"{name} must be a function, but is {type(value).__name__}. Check the argument order."
+        )
+    return value
+
+
+def single(name: str, value: Any) -> None:
+    """A kernel may hold an array of settings on its way into `vmap`, but runs with one."""
+    if np.ndim(value):
+        raise ValueError(
+            f"{name} must be one number, but has shape {np.shape(value)}. For a scale per coordinate "
+            "use metric=; to compare several values, jax.vmap over the kernel."
+        )
+
+
+@contextmanager
+def traceable(name: str) -> Iterator[None]:
+    """Explain JAX's errors about a user's function that needs concrete values."""
+    try:
+        yield
+    except (
+        jax.errors.ConcretizationTypeError,
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+        jax.errors.NonConcreteBooleanIndexError,
+    ) as error:
+        raise TypeError(
+            f"{name} is not traceable by JAX. Write it with jax.numpy in place of numpy, scipy or math, "
+            f"and with jnp.where in place of `if` on values. JAX said: {str(error).splitlines()[0]}"
+        ) from error
+
+
+def log_value(name: str, value: Any) -> jax.Array:
+    """What a log density returned, as a real floating scalar."""
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | numbers.Real):
+        raise TypeError(f"{name} must return one real scalar, but returned {type(value).__name__}.")
+    array = jnp.asarray(value)
+    if array.shape:
+        raise ValueError(
+            f"{name} must return a scalar, but returned shape {array.shape}. Add its terms up with .sum()."
+        )
+    if jnp.issubdtype(array.dtype, jnp.complexfloating) or array.dtype == bool:
+        raise TypeError(f"{name} must return a real scalar, but returned {array.dtype}.")
+    return jnp.asarray(
+        array, array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else jnp.result_type(float)
+    )
+
+
+def list_some(indices: Any, limit: int = 8) -> str:
+    """Indices for a message: all of them, or the first few and how many more."""
+    shown = ", ".join(str(index) for index in indices[:limit])
+    return shown if len(indices) <= limit else f"{shown} and {len(indices) - limit:,} more"

@@ -1,0 +1,153 @@
+"""The kernel protocol: `init(position, key) -> state` and `kernel(state, key) -> (state, info)`."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+
+from mcjax.core import checks
+from mcjax.core.positions import as_arrays
+from mcjax.core.pytree import PyTree, evolve, pytree_dataclass
+from mcjax.core.random import Key
+
+LogDensity = Callable[[PyTree], Any]
+
+
+class State(NamedTuple):
+    position: PyTree
+    logdensity: jax.Array
+
+
+class GradientState(NamedTuple):
+    position: PyTree
+    logdensity: jax.Array
+    gradient: PyTree
+
+
+def evaluate(logdensity: LogDensity, position: PyTree) -> State:
+    """The state at a position."""
+    with checks.traceable("logdensity"):
+        return State(position, checks.log_value("logdensity", logdensity(position)))
+
+
+def differentiate(logdensity: LogDensity, position: PyTree) -> GradientState:
+    """The state at a position, with the gradient."""
+    value, gradient = jax.value_and_grad(lambda x: evaluate(logdensity, x).logdensity)(position)
+    return GradientState(position, value, gradient)
+
+
+class Kernel:
+    """A pure transition for one chain.
+
+    Subclass it under `@mcjax.pytree_dataclass` and write `init` and `__call__`. The other methods
+    serve the driver and the combinators; their defaults suit a kernel with a `logdensity` field whose
+    state holds nothing but the position and what can be computed from it.
+    """
+
+    continuous: ClassVar[bool] = False
+    """Whether the kernel moves floating-point variables only."""
+
+    def init(self, position: PyTree, key: Key) -> Any:
+        """The state at `position`. Its `position` field is the position."""
+        raise NotImplementedError(f"{type(self).__name__} must define init(position, key).")
+
+    def __call__(self, state: Any, key: Key) -> tuple[Any, Any]:
+        """The next state, and a small record of what happened."""
+        raise NotImplementedError(f"{type(self).__name__} must define __call__(state, key).")
+
+    def cast(self, position: PyTree) -> PyTree:
+        """A position as a user gave it (with or without a chain axis), as the arrays this kernel moves."""
+        return as_arrays(position, continuous=self.continuous)
+
+    def refresh(self, state: Any, position: PyTree, key: Key) -> Any:
+        """`state` with true caches, after something else moved the position or changed the target.
+
+        Override it to carry over what is not a cache, such as a momentum or a step counter.
+        """
+        return self.init(position, key)
+
+    def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
+        """The same kernel on `transform(logdensity)`: a conditional, a tempered density, and so on."""
+        return _retarget(self, transform)
+
+    def draw(self, state: Any) -> PyTree:
+        """What `run` keeps of a state, unless `record=` says otherwise."""
+        return getattr(state, "position", state)
+
+
+class LoopKernel(Kernel):
+    """A kernel whose step is a loop of varying length, such as NUTS or a slice sampler.
+
+    Under `vmap`, every chain would wait for the longest loop at every step. Writing the loop in these
+    four parts lets `run` advance each chain at its own pace, with the same draws. `iterate` should
+    do one unit of work (one density evaluation) and must make `done` true within a bound.
+    """
+
+    def begin(self, state: Any, key: Key) -> Any:
+        """The loop's variables, including any key that `iterate` needs. Keep it cheap."""
+        raise NotImplementedError(f"{type(self).__name__} must define begin(state, key).")
+
+    def iterate(self, loop: Any) -> Any:
+        raise NotImplementedError(f"{type(self).__name__} must define iterate(loop).")
+
+    def done(self, loop: Any) -> jax.Array:
+        raise NotImplementedError(f"{type(self).__name__} must define done(loop).")
+
+    def finish(self, loop: Any) -> tuple[Any, Any]:
+        """The next state and the info. Keep it cheap."""
+        raise NotImplementedError(f"{type(self).__name__} must define finish(loop).")
+
+    def __call__(self, state: Any, key: Key) -> tuple[Any, Any]:
+        loop = jax.lax.while_loop(lambda loop: ~self.done(loop), self.iterate, self.begin(state, key))
+        return self.finish(loop)
+
+
+def _retarget(kernel: Any, transform: Callable[[LogDensity], LogDensity]) -> Any:
+    if not callable(getattr(kernel, "logdensity", None)):
+        raise TypeError(
+            f"{type(kernel).__name__} has no `logdensity` attribute, so its target cannot be changed. "
+            "Give it one, or subclass mcjax.Kernel and define retarget(transform)."
+        )
+    logdensity = transform(kernel.logdensity)
+    if hasattr(kernel, "_replace"):
+        return kernel._replace(logdensity=logdensity)
+    kernel = copy.copy(kernel)
+    object.__setattr__(kernel, "logdensity", logdensity)
+    return kernel
+
+
+@pytree_dataclass
+class _Adopted(Kernel):
+    """A user's object that has only `init` and `__call__`."""
+
+    kernel: Any
+
+    @property
+    def logdensity(self) -> LogDensity:
+        return self.kernel.logdensity
+
+    def init(self, position: PyTree, key: Key) -> Any:
+        return self.kernel.init(position, key)
+
+    def __call__(self, state: Any, key: Key) -> tuple[Any, Any]:
+        return self.kernel(state, key)
+
+    def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
+        return evolve(self, kernel=_retarget(self.kernel, transform))
+
+
+def as_kernel(kernel: Any, name: str = "kernel") -> Kernel:
+    """Any object with `init` and `__call__`, as a `Kernel`."""
+    if isinstance(kernel, type):
+        raise TypeError(
+            f"{name} is the class {kernel.__name__}. Call it first: {kernel.__name__}(logdensity, ...)."
+        )
+    if isinstance(kernel, Kernel):
+        return kernel
+    if not (callable(kernel) and callable(getattr(kernel, "init", None))):
+        raise TypeError(
+            f"{name} must have init(position, key) and __call__(state, key), but is {type(kernel).__name__}. "
+            "To sample a log density, use mcjax.sample, or wrap it in a kernel such as mcjax.NUTS."
+        )
+    return _Adopted(kernel)

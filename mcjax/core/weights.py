@@ -1,0 +1,27 @@
+"""Importance weights, kept as logarithms."""
+
+import jax
+import jax.numpy as jnp
+
+
+def clean(log_weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Log weights with NaN and +inf set to -inf (weight zero), and how many there were."""
+    broken = jnp.isnan(log_weights) | (log_weights == jnp.inf)
+    return jnp.where(broken, -jnp.inf, log_weights), broken.sum(dtype=jnp.int32)
+
+
+def normalize(log_weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Clean log weights scaled to sum to one, and the log of their sum.
+
+    When every weight is zero the log sum is -inf, and the weights come back equal.
+    """
+    log_total = jax.nn.logsumexp(log_weights)
+    equal = jnp.full_like(log_weights, -jnp.log(log_weights.size))
+    return jnp.where(log_total == -jnp.inf, equal, log_weights - log_total), log_total
+
+
+def effective_size(log_weights: jax.Array) -> jax.Array:
+    """(Σw)² / Σw², from clean log weights: between 1 and their number, or 0 if all vanish."""
+    largest = log_weights.max()
+    weights = jnp.exp(log_weights - largest)
+    return jnp.where(largest == -jnp.inf, 0, weights.sum() ** 2 / (weights**2).sum())

@@ -1,0 +1,1 @@
+"""Convergence diagnostics on arrays of draws."""

@@ -1,0 +1,97 @@
+"""Hamiltonian Monte Carlo."""
+
+from dataclasses import KW_ONLY, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from mcjax.core import checks, random
+from mcjax.core.accept import accept
+from mcjax.core.kernel import LogDensity
+from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, settle
+from mcjax.core.random import Key
+from mcjax.mcmc.integrators import DIVERGENCE, Hamiltonian, Leapfrog
+from mcjax.mcmc.preconditioned import GradientKernel
+
+
+class HMCState(NamedTuple):
+    position: PyTree
+    logdensity: jax.Array
+    gradient: PyTree
+    momentum: jax.Array
+    """The whitened momentum at the end of the last accepted trajectory. Only warm-up reads it."""
+
+
+class HMCInfo(NamedTuple):
+    accepted: jax.Array
+    acceptance_probability: jax.Array
+    nonfinite: jax.Array
+    diverged: jax.Array
+    energy: jax.Array
+    num_gradients: jax.Array
+
+
+@pytree_dataclass
+class HMC(GradientKernel):
+    """Draw a momentum, follow Hamilton's equations, and accept with probability min(1, exp(−ΔH)).
+
+    Args:
+        logdensity: log π, up to a constant.
+        step_size: the integrator's step ε.
+        num_leapfrog: steps in a trajectory. Changing it does not recompile.
+        metric: the inverse mass matrix; see `Metric`.
+        jitter: each trajectory's length is scaled by a uniform draw from [1 − jitter, 1], so that it
+            cannot resonate with the target. The step size takes up the change: all chains then do
+            equal work, and none waits for another.
+        integrator: `integrator(hamiltonian, point, step_size)` gives the next point. It must be
+            reversible and keep volume; see `Leapfrog`.
+
+    >>> kernel = HMC(lambda x: -0.5 * x @ x, step_size=0.3, num_leapfrog=5)
+    >>> state, info = kernel(kernel.init([0.0, 0.0], jax.random.key(0)), jax.random.key(1))
+    >>> int(info.num_gradients)
+    5
+    """
+
+    logdensity: LogDensity
+    step_size: Scalar
+    num_leapfrog: Scalar
+    _: KW_ONLY
+    metric: Any = None
+    jitter: Scalar = 0.0
+    integrator: Any = field(default_factory=Leapfrog)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.function("integrator", self.integrator)
+        settle(self, jitter=checks.number("jitter", self.jitter, lambda x: (x >= 0) & (x <= 1), "in [0, 1]"))
+        if not checks.is_traced(self.num_leapfrog):
+            settle(self, num_leapfrog=checks.count("num_leapfrog", self.num_leapfrog))
+
+    def init(self, position: PyTree, key: Key) -> HMCState:
+        state = super().init(position, key)
+        return HMCState(*state, momentum=jnp.zeros_like(ravel(state.position)))  # type: ignore[call-arg,misc]
+
+    def __call__(self, state: HMCState, key: Key) -> tuple[HMCState, HMCInfo]:
+        momentum, (uniform, shortening) = random.normal_and_uniform(key, ravel(state.position), 2)
+        return self._move(state, momentum, shortening, uniform)
+
+    def _move(
+        self, state: Any, momentum: jax.Array, shortening: jax.Array, uniform: jax.Array
+    ) -> tuple[HMCState, HMCInfo]:
+        hamiltonian = Hamiltonian(self.logdensity, self.metric, state.position)
+        step_size = jnp.asarray(self.step_size * (1 - self.jitter * shortening), momentum.dtype)
+        first = hamiltonian.enter(state, momentum)
+        last = jax.lax.fori_loop(
+            0, self.num_leapfrog, lambda _, point: self.integrator(hamiltonian, point, step_size), first
+        )
+        kinetic_fall = jnp.sum(momentum**2 - last.momentum**2) / 2
+        kinetic_fall = jnp.where(jnp.isfinite(kinetic_fall), kinetic_fall, jnp.nan)
+        energy_error = first.logdensity - last.logdensity - kinetic_fall
+        state, info = accept(state, HMCState(*hamiltonian.leave(last), last.momentum), kinetic_fall, uniform)
+        return state, HMCInfo(
+            *info,
+            diverged=~(energy_error < DIVERGENCE),
+            energy=first.energy + jnp.where(info.accepted, energy_error, 0),
+            num_gradients=jnp.asarray(self.num_leapfrog, jnp.int32),
+        )

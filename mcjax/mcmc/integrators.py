@@ -1,0 +1,75 @@
+"""Hamiltonian dynamics for H(x, p) = −log π(x) + |p|²/2, with the momentum p in whitened coordinates."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from mcjax.core import checks
+from mcjax.core.kernel import GradientState, LogDensity, differentiate
+from mcjax.core.metric import Metric
+from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, settle, unravel_like
+
+DIVERGENCE = 1000.0
+"""An energy error beyond this means that the integrator has left the true trajectory."""
+
+
+class PhasePoint(NamedTuple):
+    """A point of a trajectory, as flat vectors."""
+
+    position: jax.Array
+    momentum: jax.Array
+    logdensity: jax.Array
+    gradient: jax.Array
+    force: jax.Array
+    """The gradient in whitened coordinates."""
+
+    @property
+    def energy(self) -> jax.Array:
+        return jnp.sum(self.momentum**2) / 2 - self.logdensity
+
+
+class Hamiltonian:
+    """A target and a metric, seen through flat vectors. `like` gives the position's structure."""
+
+    def __init__(self, logdensity: LogDensity, metric: Metric, like: PyTree) -> None:
+        self.logdensity, self.metric, self.unravel = logdensity, metric, unravel_like(like)
+
+    def enter(self, state: GradientState, momentum: jax.Array) -> PhasePoint:
+        """The point at a state, from its caches."""
+        gradient = ravel(state.gradient)
+        return PhasePoint(
+            ravel(state.position), momentum, state.logdensity, gradient, self.metric.force(gradient)
+        )
+
+    def at(self, position: jax.Array, momentum: jax.Array) -> PhasePoint:
+        """The point at a flat position, for one gradient evaluation."""
+        return self.enter(differentiate(self.logdensity, self.unravel(position)), momentum)
+
+    def leave(self, point: PhasePoint) -> GradientState:
+        return GradientState(self.unravel(point.position), point.logdensity, self.unravel(point.gradient))
+
+
+@pytree_dataclass
+class Leapfrog:
+    """The velocity Verlet step: kick, drift, kick. Reversible, volume-preserving and second order.
+
+    Args:
+        frequency: 0 gives the textbook method. A value ω > 0 shortens the drift and lengthens the kicks
+            by the factor √(1 − (ωε/2)²). A Gaussian of standard deviation 1/ω in the whitened
+            coordinates then has no energy error at all, for steps ε up to √3/ω: each step turns it by
+            the angle 2 arcsin(ωε/2). Warm-up uses ω = 1, since its metric aims at just that.
+    """
+
+    frequency: Scalar = 0.0
+
+    def __post_init__(self) -> None:
+        settle(self, frequency=checks.number("frequency", self.frequency, lambda x: x >= 0, "at least 0"))
+
+    def __call__(self, hamiltonian: Hamiltonian, point: PhasePoint, step_size: jax.Array) -> PhasePoint:
+        half_turn = jnp.asarray(self.frequency, step_size.dtype) * step_size / 2
+        fit = jnp.sqrt(jnp.maximum(1 - half_turn**2, 0.25))
+        kick, drift = step_size / (2 * fit), step_size * fit
+        momentum = point.momentum + kick * point.force
+        point = hamiltonian.at(point.position + drift * hamiltonian.metric.color(momentum), momentum)
+        return point._replace(momentum=momentum + kick * point.force)

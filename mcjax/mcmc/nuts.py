@@ -1,0 +1,203 @@
+"""The No-U-Turn sampler, built one leapfrog step at a time."""
+
+from dataclasses import KW_ONLY, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.core import checks, random
+from mcjax.core.accept import is_broken
+from mcjax.core.kernel import GradientState, LogDensity, LoopKernel
+from mcjax.core.pytree import Scalar, pytree_dataclass, ravel, select, settle, static
+from mcjax.core.random import Key
+from mcjax.mcmc.integrators import DIVERGENCE, Hamiltonian, Leapfrog, PhasePoint
+from mcjax.mcmc.preconditioned import GradientKernel
+
+
+class NUTSInfo(NamedTuple):
+    accepted: jax.Array
+    """The chain left its starting point."""
+    acceptance_probability: jax.Array
+    """The mean of min(1, exp(−ΔH)) over the trajectory."""
+    nonfinite: jax.Array
+    diverged: jax.Array
+    exhausted: jax.Array
+    """The tree reached `max_depth` before it turned."""
+    energy: jax.Array
+    tree_depth: jax.Array
+    num_gradients: jax.Array
+
+
+class _Candidate(NamedTuple):
+    """A point drawn from a stretch of the trajectory, and that stretch's total weight."""
+
+    state: GradientState
+    energy: jax.Array
+    log_weight: jax.Array
+
+
+class _Marks(NamedTuple):
+    """Row k describes where the open subtree of 2**k points began."""
+
+    first: jax.Array  # the momentum at its first point
+    previous: jax.Array  # the momentum one point earlier
+    total: jax.Array  # the sum of all momenta before it
+
+
+class _Tree(NamedTuple):
+    key: jax.Array
+    initial_energy: jax.Array
+    head: PhasePoint  # the end that grows
+    tail: PhasePoint
+    step_size: jax.Array  # negative when growing back in time
+    momentum_total: jax.Array
+    marks: _Marks
+    chosen: _Candidate  # from the finished doublings
+    pending: _Candidate  # from the doubling under way
+    done: jax.Array
+    info: NUTSInfo  # acceptance_probability holds a sum until the end
+
+
+def _turned(marks: _Marks, momentum: jax.Array, total: jax.Array) -> jax.Array:
+    """For each k ≥ 1, whether the subtree of 2**k points that ends here makes a U-turn.
+
+    As in Stan, each half is also tested with the nearest point of the other half, because a turn
+    that falls between the halves would go unseen on a nearly Gaussian target.
+    """
+
+    def turns(span: jax.Array, one_end: jax.Array, other_end: jax.Array) -> jax.Array:
+        return (jnp.sum(span * one_end, -1) <= 0) | (jnp.sum(span * other_end, -1) <= 0)
+
+    left_first, left_last, right_first = marks.first[1:], marks.previous[:-1], marks.first[:-1]
+    left, right = marks.total[:-1] - marks.total[1:], total - marks.total[:-1]
+    return (
+        turns(left + right, left_first, momentum)
+        | turns(left + right_first, left_first, right_first)
+        | turns(left_last + right, left_last, momentum)
+    )
+
+
+@pytree_dataclass
+class NUTS(GradientKernel, LoopKernel):
+    """Double a trajectory until it turns back, and draw a point from it with weight exp(−H).
+
+    This is the multinomial form (Hoffman and Gelman 2014; Betancourt 2017). Under `mcjax.run`,
+    chains do not wait for one another's trees.
+
+    Args:
+        logdensity: log π, up to a constant.
+        step_size: the integrator's step ε.
+        metric: the inverse mass matrix; see `Metric`.
+        max_depth: the most doublings, so a step costs under 2**max_depth gradients.
+        integrator: as for `HMC`.
+
+    >>> kernel = NUTS(lambda x: -0.5 * x @ x, step_size=0.5)
+    >>> state, info = kernel(kernel.init([0.0, 0.0], jax.random.key(0)), jax.random.key(1))
+    >>> bool(info.diverged)
+    False
+    """
+
+    logdensity: LogDensity
+    step_size: Scalar
+    _: KW_ONLY
+    metric: Any = None
+    max_depth: int = static(default=10)
+    integrator: Any = field(default_factory=Leapfrog)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.function("integrator", self.integrator)
+        settle(self, max_depth=checks.count("max_depth", self.max_depth))
+        if self.max_depth > 30:
+            raise ValueError(f"max_depth counts doublings and must be at most 30, but is {self.max_depth}.")
+
+    def begin(self, state: GradientState, key: Key) -> _Tree:
+        x = ravel(state.position)
+        momentum_key, tree_key = random.split(key)
+        momentum = random.normal(momentum_key, x.shape, x.dtype)
+        point = Hamiltonian(self.logdensity, self.metric, state.position).enter(state, momentum)
+        energy, zero, no = point.energy, jnp.zeros_like(point.energy), jnp.asarray(False)
+        start = _Candidate(state, energy, log_weight=zero)
+        rows = jnp.zeros((self.max_depth + 1, x.size), x.dtype)
+        return _Tree(
+            key=random.key_words(tree_key),
+            initial_energy=energy,
+            head=point,
+            tail=point,
+            step_size=jnp.asarray(self.step_size, x.dtype),
+            momentum_total=momentum,
+            marks=_Marks(rows, rows, rows),
+            chosen=start,
+            pending=start,
+            done=no,
+            info=NUTSInfo(no, zero, no, no, no, energy, jnp.int32(0), jnp.int32(0)),
+        )
+
+    def iterate(self, tree: _Tree) -> _Tree:
+        info = tree.info
+        index = info.num_gradients + 1  # of the new point; the start is point 0
+        opens, closes = index & (index - 1) == 0, index & (index + 1) == 0  # a doubling
+        depth = info.tree_depth + opens
+        coin, pick, merge = random.uniform(random.fold_in(tree.key, index), (3,), tree.step_size.dtype)
+
+        # A new doubling grows from either end with equal chance.
+        reverse = opens & (coin < 0.5)
+        head, tail = select(reverse, (tree.tail, tree.head), (tree.head, tree.tail))
+        step_size = jnp.where(reverse, -tree.step_size, tree.step_size)
+        hamiltonian = Hamiltonian(self.logdensity, self.metric, tree.chosen.state.position)
+        point = self.integrator(hamiltonian, head, step_size)
+        energy = point.energy
+        error = energy - tree.initial_energy
+        diverged = ~(jnp.isfinite(error) & (error < DIVERGENCE))
+        log_weight = jnp.where(diverged, -jnp.inf, -error)
+
+        # Within a doubling, points are drawn in proportion to their weights.
+        log_total = jnp.logaddexp(jnp.where(opens, -jnp.inf, tree.pending.log_weight), log_weight)
+        new = _Candidate(hamiltonian.leave(point), energy, log_total)
+        pending = select(
+            pick < jnp.exp(log_weight - log_total), new, tree.pending._replace(log_weight=log_total)
+        )
+
+        # The subtree that spans the whole trajectory begins at the tail.
+        levels = np.arange(self.max_depth + 1, dtype=np.int32)
+        masks = 2**levels - 1
+        begins, whole = (index & masks == 0)[:, None], (levels == depth)[:, None]
+        marks = _Marks(
+            jnp.where(whole, tail.momentum, jnp.where(begins, point.momentum, tree.marks.first)),
+            jnp.where(begins, head.momentum, tree.marks.previous),
+            jnp.where(begins, tree.momentum_total, tree.marks.total),
+        )
+        total = tree.momentum_total + point.momentum
+        turned = _turned(marks, point.momentum, total) & ((index + 1) & masks[1:] == 0)
+        discarded = diverged | jnp.any(turned & (levels[1:] < depth))
+        stopped = diverged | jnp.any(turned)
+
+        # A sound doubling is favoured over all before it, which carries the chain further.
+        jumps = closes & ~discarded & (merge < jnp.exp(log_total - tree.chosen.log_weight))
+        merged = jnp.where(closes, jnp.logaddexp(tree.chosen.log_weight, log_total), tree.chosen.log_weight)
+        chosen = select(jumps, pending, tree.chosen)._replace(log_weight=merged)
+        exhausted = closes & (depth == self.max_depth) & ~stopped
+        info = NUTSInfo(
+            accepted=info.accepted | jumps,
+            acceptance_probability=info.acceptance_probability + jnp.exp(jnp.minimum(log_weight, 0)),
+            nonfinite=is_broken(point.logdensity, jnp.where(jnp.isfinite(error), error, jnp.nan)),
+            diverged=diverged,
+            exhausted=exhausted,
+            energy=chosen.energy,
+            tree_depth=depth,
+            num_gradients=index,
+        )
+        done = stopped | exhausted
+        return _Tree(
+            tree.key, tree.initial_energy, point, tail, step_size, total, marks, chosen, pending, done, info
+        )
+
+    def done(self, tree: _Tree) -> jax.Array:
+        return tree.done
+
+    def finish(self, tree: _Tree) -> tuple[GradientState, NUTSInfo]:
+        total = tree.info.acceptance_probability
+        mean = total / tree.info.num_gradients.astype(total.dtype)
+        return tree.chosen.state, tree.info._replace(acceptance_probability=mean)
