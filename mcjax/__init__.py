@@ -8,6 +8,11 @@ from mcjax.core.checks import SamplingWarning
 from mcjax.core.kernel import Kernel, LoopKernel
 from mcjax.core.metric import Metric
 from mcjax.core.pytree import pytree_dataclass
+from mcjax.driver.checkpoint import CheckpointError
+from mcjax.driver.result import Result, load
+from mcjax.driver.run import run
+from mcjax.driver.scan import scan
+from mcjax.driver.streaming import Stream
 from mcjax.mcmc.hmc import HMC
 from mcjax.mcmc.integrators import Leapfrog
 from mcjax.mcmc.langevin import MALA, ULA
@@ -22,15 +27,21 @@ __all__ = [
     "MALA",
     "NUTS",
     "ULA",
+    "CheckpointError",
     "Kernel",
     "Leapfrog",
     "LoopKernel",
     "Metric",
     "MetropolisHastings",
     "RandomWalk",
+    "Result",
     "SamplingWarning",
+    "Stream",
     "diagnostics",
+    "load",
     "pytree_dataclass",
+    "run",
+    "scan",
 ]
 
 # Imported on first use, which keeps `import mcjax` quick.

@@ -76,15 +76,15 @@ class Metric:
     def dimension(self) -> int | None:
         return None
 
-    def color(self, white: Any) -> Any:
+    def color(self, white: Any, /) -> Any:
         """L z: a standard normal vector as a step in the position's space."""
         raise NotImplementedError
 
-    def whiten(self, step: Any) -> Any:
+    def whiten(self, step: Any, /) -> Any:
         """L⁻¹ x: the inverse of `color`."""
         raise NotImplementedError
 
-    def force(self, gradient: Any) -> Any:
+    def force(self, gradient: Any, /) -> Any:
         """Lᵀ g: a gradient with respect to the whitened coordinates."""
         raise NotImplementedError
 
@@ -124,7 +124,7 @@ def _times(vector: Any, matrix: Any) -> Any:
 
 @pytree_dataclass
 class Identity(Metric):
-    def color(self, white: Any) -> Any:
+    def color(self, white: Any, /) -> Any:
         return white
 
     whiten = force = color
@@ -138,10 +138,10 @@ class Diagonal(Metric):
     def dimension(self) -> int:
         return self.scale.shape[-1]
 
-    def color(self, white: Any) -> Any:
+    def color(self, white: Any, /) -> Any:
         return white * _like(white, self.scale)
 
-    def whiten(self, step: Any) -> Any:
+    def whiten(self, step: Any, /) -> Any:
         return step / _like(step, self.scale)
 
     force = color
@@ -156,13 +156,13 @@ class Dense(Metric):
     def dimension(self) -> int:
         return self.factor.shape[-1]
 
-    def color(self, white: Any) -> Any:
+    def color(self, white: Any, /) -> Any:
         return _times(white, self.factor.T)
 
-    def whiten(self, step: Any) -> Any:
+    def whiten(self, step: Any, /) -> Any:
         return _times(step, self.inverse_factor.T)
 
-    def force(self, gradient: Any) -> Any:
+    def force(self, gradient: Any, /) -> Any:
         return _times(gradient, self.factor)
 
 
@@ -182,13 +182,13 @@ class LowRank(Metric):
         along = _times(vector, self.directions) * _like(vector, stretch - 1)
         return vector + _times(along, self.directions.T)
 
-    def color(self, white: Any) -> Any:
+    def color(self, white: Any, /) -> Any:
         return self._stretched(white, self.stretch) * _like(white, self.scale)
 
-    def whiten(self, step: Any) -> Any:
+    def whiten(self, step: Any, /) -> Any:
         return self._stretched(step / _like(step, self.scale), 1 / self.stretch)
 
-    def force(self, gradient: Any) -> Any:
+    def force(self, gradient: Any, /) -> Any:
         return self._stretched(gradient * _like(gradient, self.scale), self.stretch)
 
 

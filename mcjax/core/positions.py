@@ -57,7 +57,7 @@ def as_arrays(tree: PyTree, name: str = "position", *, continuous: bool = False)
     pairs = list(zip(leaves, arrays, strict=True))
     typed = [array.dtype for leaf, array in pairs if _is_float(array) and not _is_python(leaf)]
     precision = jnp.result_type(*typed or [float])
-    labels = named_leaves(structure.unflatten(arrays), root=name)
+    labels = named_leaves(jax.tree.unflatten(structure, arrays), root=name)
 
     def convert(label: str, leaf: Any, array: Any) -> Any:
         if _is_float(array):
@@ -71,7 +71,9 @@ def as_arrays(tree: PyTree, name: str = "position", *, continuous: bool = False)
             )
         return array.astype(precision) if continuous else array
 
-    return structure.unflatten([convert(label, *pair) for label, pair in zip(labels, pairs, strict=True)])
+    return jax.tree.unflatten(
+        structure, [convert(label, *pair) for label, pair in zip(labels, pairs, strict=True)]
+    )
 
 
 def leading_size(tree: PyTree, name: str = "positions", axis: str = "chain") -> int:
@@ -96,7 +98,7 @@ def conform(name: str, returned: PyTree, like: PyTree) -> PyTree:
     def describe(tree: PyTree) -> Any:
         return jax.tree.map(np.shape, tree)
 
-    if jax.tree.structure(returned) != jax.tree.structure(like) or describe(returned) != describe(like):
+    if describe(returned) != describe(like):
         raise ValueError(
             f"{name} must return a position with shapes {describe(like)}, but returned {describe(returned)}."
         )

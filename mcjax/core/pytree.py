@@ -143,7 +143,7 @@ def unravel_like(tree: PyTree) -> Callable[[Any], PyTree]:
             part = vector if len(layout) == 1 else vector[..., start:stop]
             parts.append(part.reshape(vector.shape[:-1] + shape).astype(dtype))
             start = stop
-        return structure.unflatten(parts)
+        return jax.tree.unflatten(structure, parts)
 
     return unravel
 

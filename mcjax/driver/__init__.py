@@ -1,0 +1,1 @@
+"""Running kernels: one chain with `scan`, many with `run`."""

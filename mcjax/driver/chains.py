@@ -1,0 +1,202 @@
+"""A population of chains in flight."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mcjax.core import checks, random
+from mcjax.core.kernel import Kernel
+from mcjax.core.positions import leading_size
+from mcjax.core.pytree import PyTree, evolve
+from mcjax.driver import streaming
+from mcjax.driver.block import Span
+from mcjax.driver.compilation import remembered
+from mcjax.driver.layout import as_devices
+from mcjax.driver.program import Job, Part, Program, from_words, to_words
+
+MAX_STEPS = 2**30  # leaves room for the block's int32 arithmetic
+
+
+class Schedule(NamedTuple):
+    """Draw k (from 0) is the state after `burn_in + (k + 1) * thin` steps."""
+
+    burn_in: int
+    thin: int
+
+    def draws_by(self, step: int) -> int:
+        return max(step - self.burn_in, 0) // self.thin
+
+    def steps_for(self, num_draws: int) -> int:
+        return self.burn_in + num_draws * self.thin
+
+    def spans(self, start: int, stop: int, capacity: int) -> Iterator[Span]:
+        """Steps `start` to `stop`, cut into blocks that each reach into at most `capacity` draws."""
+        while start < stop:
+            done = self.draws_by(start)
+            first_kept = self.steps_for(done + 1)
+            if start < self.burn_in:
+                end = min(self.burn_in, stop)
+                yield Span(start, end, end + 1, end + 1 - start)
+            else:
+                end = min(self.steps_for(done + capacity), stop)
+                yield Span(start, end, first_kept, self.thin)
+            start = end
+
+
+class Progress(NamedTuple):
+    """All that changes as chains advance. It is replaced whole, so an interrupt never finds half of it."""
+
+    step: int
+    parts: list[Part]
+    counts: dict[str, np.ndarray]
+    products: np.ndarray | None
+
+
+def _program(job: Job, positions: PyTree, devices: tuple[Any, ...]) -> Program:
+    try:
+        return remembered((job, positions), devices, lambda: Program(job, positions, devices))
+    except (TypeError, ValueError, IndexError) as error:
+        try:
+            jax.eval_shape(lambda: job.kernel.init(jax.tree.map(lambda x: x[0], positions), random.as_key(0)))
+        except Exception:
+            if _suits_one_chain(job.kernel, positions):
+                raise ValueError(
+                    f"positions seems to lack its leading chain axis: with shapes "
+                    f"{jax.tree.map(np.shape, positions)} it suits the kernel as one position, and its rows "
+                    "do not. Stack one position per chain, as in np.stack([position] * 4)."
+                ) from error
+        raise
+
+
+def _suits_one_chain(kernel: Kernel, position: PyTree) -> bool:
+    try:
+        jax.eval_shape(lambda x: kernel.init(x, random.as_key(0)), position)
+    except Exception:
+        return False
+    return True
+
+
+class Chains:
+    """Chains at some step, and the means to advance them.
+
+    Chain i at step t uses the key `fold_in(fold_in(key, i), t)`, however the work is divided.
+    """
+
+    def __init__(self, job: Job, positions: PyTree, key: Any, devices: Sequence[Any] | None = None) -> None:
+        self.num_chains = leading_size(positions)
+        self.program = _program(job, positions, as_devices(devices))
+        self.layout = self.program.layout
+        self.job, self._placed = job, {}  # type: ignore[var-annotated]
+        self.retune(job.kernel)
+        self.rekey(key)
+        spans, size = self.layout.spans, self.layout.part_size
+        self._real = [self.layout.put(np.arange(size) < span.stop - span.start, 0) for span in spans]
+
+    def rekey(self, key: Any) -> None:
+        chains = np.arange(self.num_chains)
+        self._streams = self.layout.scatter(random.fold_words(np.asarray(random.key_words(key)), chains))
+
+    def retune(self, kernel: Kernel) -> None:
+        """Switch to a kernel of the same structure and shapes. Leaves that stayed are not moved again."""
+        self.job = evolve(self.job, kernel=kernel)
+        leaves = jax.tree.leaves(self.job)
+        self._placed = {
+            id(leaf): self._placed.get(id(leaf)) or (leaf, self.layout.put(to_words(leaf)[0], None))
+            for leaf in leaves
+        }
+        self._settings = [self._placed[id(leaf)][1] for leaf in leaves]
+
+    def initial_states(self, positions: PyTree) -> Any:
+        self.program.lowered_block  # noqa: B018 (Python's share of compiling overlaps with XLA's work on init)
+        init, parts = self.program.init, self.layout.scatter(positions)
+        states = self.layout.each(lambda i: init(self._settings, parts[i], self._streams[i]))
+        return from_words(self.layout.gather(states), self.program.state)
+
+    def place(self, states: Any, step: int = 0, **saved: Any) -> None:
+        """Put the chains at these states. `saved` may hold the counts and sums of earlier steps."""
+        moments = saved.get("moments")
+        if self.job.stream is not None:
+            moments = streaming.Moments(
+                *moments or streaming.Moments.empty(self.num_chains, self.program.streamed)
+            )
+        parts = self.layout.scatter(Part(jax.tree.map(np.asarray, to_words(states)), moments))
+        self.progress = Progress(step, parts, saved.get("counts", {}), saved.get("products"))
+
+    @property
+    def states(self) -> Any:
+        return from_words(
+            self.layout.gather([part.states for part in self.progress.parts]), self.program.state
+        )
+
+    @property
+    def moments(self) -> streaming.Moments | None:
+        return self.layout.gather([part.moments for part in self.progress.parts])
+
+    def allocate(self, num_draws: int) -> list[np.ndarray]:
+        """Room for each stored leaf, as (chain, draw, ...)."""
+        leaves = jax.tree.leaves(self.program.stored)
+        return [np.empty((self.num_chains, num_draws, *leaf.shape), leaf.dtype) for leaf in leaves]
+
+    def ahead(self, stop: int, schedule: Schedule, out: list[np.ndarray]) -> Progress:
+        """The progress at step `stop`. The new draws are written to `out`, from its draw 0."""
+        block, before, cancelled = self.program.block, self.progress, threading.Event()
+        spans, offset = self.layout.spans, schedule.draws_by(before.step)
+        blocks = []
+        for span in schedule.spans(before.step, stop, self.program.capacity):
+            done = schedule.draws_by(span.start)
+            blocks.append(
+                (self.layout.put(np.array([*span, done], np.int32), None), done - offset, span.num_kept)
+            )
+
+        def advance(i: int) -> tuple[Part, Any]:
+            part, chains, sums = before.parts[i], spans[i], None
+            for bounds, first, num_kept in blocks:
+                if cancelled.is_set():
+                    break
+                part, *results = block(self._settings, part, self._streams[i], self._real[i], bounds)
+                stored, *new = self.layout.fetch(results)
+                for target, values in zip(out, stored, strict=False):
+                    kept = values[:num_kept, : chains.stop - chains.start]
+                    target[chains, first : first + num_kept] = kept.swapaxes(0, 1)
+                sums = jax.tree.map(_widen, new) if sums is None else jax.tree.map(np.add, sums, new)
+            return part, sums
+
+        try:
+            parts, sums = zip(*self.layout.each(advance), strict=True)
+        finally:
+            cancelled.set()
+        counts, products = jax.tree.map(lambda *rows: np.concatenate(rows), *sums)
+        counts = {name: n[: self.num_chains] + before.counts.get(name, 0) for name, n in counts.items()}
+        if products is not None:
+            products = products.sum(0) + (0 if before.products is None else before.products)
+        return Progress(stop, list(parts), counts, products)
+
+
+def _widen(array: np.ndarray) -> np.ndarray:
+    return array.astype(np.int64 if array.dtype.kind == "i" else np.float64)
+
+
+def nonfinite_starts(states: Any) -> tuple[str, np.ndarray]:
+    """Which of a state's caches is not finite, and in which chains."""
+    for cache in ("logdensity", "gradient"):
+        flags = [
+            ~np.isfinite(leaf).reshape(len(leaf), -1).all(1)
+            for path, leaf in jax.tree.leaves_with_path(states)
+            if jax.tree_util.GetAttrKey(cache) in path or path[:1] == (jax.tree_util.DictKey(cache),)
+        ]
+        if np.any(flags):
+            return cache, np.flatnonzero(np.any(flags, axis=0))
+    return "", np.array([], int)
+
+
+def check_starts(states: Any) -> None:
+    cache, chains = nonfinite_starts(states)
+    if cache:
+        what = "log density" if cache == "logdensity" else "gradient of the log density"
+        raise ValueError(
+            f"The {what} is not finite at the start of chain{'s' * (len(chains) > 1)} "
+            f"{checks.list_some(chains)}. Give positions that lie strictly inside the support."
+        )

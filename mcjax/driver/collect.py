@@ -1,0 +1,139 @@
+"""The host's loop: advance the chains in segments, and between them store, save and show progress."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcjax.core import checks
+from mcjax.driver import budget, trees
+from mcjax.driver.chains import MAX_STEPS, Chains, Schedule
+from mcjax.driver.journal import Journal
+from mcjax.driver.program import from_words, to_words
+from mcjax.driver.progress import progress_bar
+from mcjax.driver.result import Result, assemble
+
+_SEGMENT_SECONDS = 0.5
+_SEGMENT_BYTES = 2**26  # of draws on their way to disk
+
+
+def check_room(chains: Chains, num_draws: int, journal: Journal | None) -> int:
+    """The size in bytes of one draw of all chains, provided that there is room for the run."""
+    leaves = jax.tree.leaves(chains.program.stored)
+    draw_bytes = chains.num_chains * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+    if journal is None:
+        budget.check_room(chains.num_chains, num_draws, draw_bytes, None)
+    elif chains.layout.is_writer:
+        remaining = num_draws - journal.checkpoint.num_draws
+        budget.check_room(chains.num_chains, remaining, draw_bytes, journal.checkpoint.path)
+    return draw_bytes
+
+
+def check_length(schedule: Schedule, num_draws: int) -> None:
+    if schedule.steps_for(num_draws) > MAX_STEPS:
+        raise ValueError(
+            f"burn_in + num_draws × thin is {schedule.steps_for(num_draws):,}, but a run takes at most "
+            f"{MAX_STEPS:,} steps. Use more chains, or go on from result.state with a new key."
+        )
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold back Ctrl-C until the block ends, so that draws and states stay in step."""
+    if threading.current_thread() is not threading.main_thread() or not callable(
+        signal.getsignal(signal.SIGINT)
+    ):
+        yield
+        return
+    caught: list[Any] = []
+    handler: Any = signal.signal(signal.SIGINT, lambda *event: caught.append(event))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if caught:
+        handler(*caught[0])
+
+
+def _resume(chains: Chains, journal: Journal, schedule: Schedule, num_draws: int) -> None:
+    saved = journal.saved
+    if saved["step"] > schedule.steps_for(num_draws):
+        raise journal.checkpoint.refuse(
+            f"already holds {saved['num_draws']:,} draws, more than num_draws={num_draws:,}",
+            "Raise num_draws to extend it, or read it with mcjax.load.",
+        )
+    states = from_words(trees.leaves(saved["state"]), chains.program.state)
+    chains.place(
+        states, int(saved["step"]), **{name: saved[name] for name in ("moments", "counts", "products")}
+    )
+
+
+def collect(
+    chains: Chains,
+    schedule: Schedule,
+    num_draws: int,
+    progress: bool | None,
+    journal: Journal | None,
+    began: float,
+) -> Result:
+    """Run placed chains, or those that the journal saved, until each has `num_draws` draws."""
+    total, structure = schedule.steps_for(num_draws), jax.tree.structure(chains.program.stored)
+    longest = max(_SEGMENT_BYTES // max(check_room(chains, num_draws, journal), 1), 1)
+    if journal is not None and "state" in journal.saved:
+        _resume(chains, journal, schedule, num_draws)
+    stored = chains.allocate(0 if journal else num_draws)
+
+    def snapshot() -> dict[str, Any]:
+        now, states = chains.progress, chains.states
+        streamed = chains.program.streamed if chains.job.stream else None
+        return {
+            "state": jax.tree.unflatten(jax.tree.structure(states), to_words(states)),
+            "step": now.step,
+            "num_draws": schedule.draws_by(now.step),
+            "finished": now.step == total,
+            "counts": now.counts,
+            "moments": chains.moments,
+            "products": now.products,
+            "streamed": jax.tree.map(lambda leaf: np.zeros(leaf.shape, bool), streamed),
+        }
+
+    def segment(stop: int) -> None:
+        first, last = schedule.draws_by(chains.progress.step), schedule.draws_by(stop)
+        out = chains.allocate(last - first) if journal else [array[:, first:last] for array in stored]
+        reached = chains.ahead(stop, schedule, out)
+        with uninterrupted():
+            if journal is not None:
+                journal.append(jax.tree.unflatten(structure, out))
+            chains.progress = reached
+            if journal is not None:
+                journal.save(snapshot, now=stop == total)
+
+    chains.program.block  # noqa: B018 (compiled here, so that the first segment's time is its own)
+    try:
+        with progress_bar(progress, "sampling", total, chains.progress.step) as show:
+            length = 4.0
+            while (step := chains.progress.step) < total:
+                stop, clock = min(step + max(int(length), 1), total), time.monotonic()
+                if journal is not None:
+                    stop = min(stop, schedule.steps_for(schedule.draws_by(step) + longest))
+                segment(stop)
+                growth = min(_SEGMENT_SECONDS / max(time.monotonic() - clock, 1e-6), 32)
+                length = chains.layout.agree((stop - step) * growth)
+                show(stop)
+    except KeyboardInterrupt:
+        if journal is not None and chains.progress.step and jax.process_count() == 1:
+            with uninterrupted():
+                journal.save(snapshot, now=True)
+        if not (done := schedule.draws_by(chains.progress.step)) or jax.process_count() > 1:
+            raise
+        resume = " Repeat the call to resume." if journal else ""
+        checks.warn(f"Interrupted: the result holds the first {done:,} of {num_draws:,} draws.{resume}")
+
+    last = snapshot() | {"state": chains.states}
+    arrays = journal.draw_arrays() if journal else [array[:, : last["num_draws"]] for array in stored]
+    return assemble(last, jax.tree.unflatten(structure, arrays), chains.job.kernel, time.monotonic() - began)

@@ -1,0 +1,179 @@
+"""Where chains live: in tiles shared out among CPU cores, or in one array sharded over devices.
+
+Both present the chains as a list of equal parts. The last chain is repeated to fill them up.
+"""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from mcjax.core.pytree import PyTree
+
+T = TypeVar("T")
+_TILE_NUMBERS = 2**15  # in one array of a tile, so that a step's arrays stay in a core's cache
+_SMALLEST_TILE, _LARGEST_TILE = 32, 512
+
+
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _workers(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(num_cores(), thread_name_prefix="mcjax")
+
+
+def workers() -> ThreadPoolExecutor:
+    """Threads that wait on compiled code, which releases the interpreter lock."""
+    return _workers(os.getpid())
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Tiles on one device. Threads run them side by side, which needs no JAX flag."""
+
+    devices: tuple[Any, ...]
+    num_chains: int
+    part_size: int
+
+    @property
+    def platform(self) -> str:
+        return self.devices[0].platform
+
+    @property
+    def spans(self) -> list[slice]:
+        """The chains that each part holds."""
+        starts = range(0, self.num_chains, self.part_size)
+        return [slice(start, min(start + self.part_size, self.num_chains)) for start in starts]
+
+    @property
+    def is_writer(self) -> bool:
+        """Whether this process is the one that writes files."""
+        return True
+
+    def sharding(self, axis: int | None) -> Any:
+        """For an array whose chain axis is `axis`, or which has none."""
+        return jax.sharding.SingleDeviceSharding(self.devices[0])
+
+    def distribute(self, function: Callable[..., Any], in_axes: Any, out_axes: Any) -> Callable[..., Any]:
+        """Make a function of one device's chains act on a whole part."""
+        return function
+
+    def put(self, tree: PyTree, axis: int | None) -> PyTree:
+        return jax.device_put(tree, self.sharding(axis))
+
+    def fetch(self, tree: PyTree) -> PyTree:
+        return jax.tree.map(np.asarray, tree)
+
+    def agree(self, value: float) -> float:
+        """The first process's value, for decisions that depend on a clock or a disk."""
+        return value
+
+    def pad(self, array: Any, span: slice) -> np.ndarray:
+        rows = np.asarray(array)[span]
+        missing = self.part_size - len(rows)
+        return np.concatenate([rows, np.repeat(rows[-1:], missing, axis=0)]) if missing else rows
+
+    def scatter(self, tree: PyTree) -> list[PyTree]:
+        return [
+            self.put(jax.tree.map(lambda x, span=span: self.pad(x, span), tree), 0) for span in self.spans
+        ]
+
+    def gather(self, parts: list[PyTree]) -> PyTree:
+        return jax.tree.map(lambda *rows: np.concatenate(rows)[: self.num_chains], *map(self.fetch, parts))
+
+    def each(self, work: Callable[[int], T]) -> list[T]:
+        """`work(part number)` for every part."""
+        numbers = range(math.ceil(self.num_chains / self.part_size))
+        return [work(0)] if len(numbers) == 1 else list(workers().map(work, numbers))
+
+
+class Sharded(Layout):
+    """One part, split over devices. Each device loops over its own chains, with no communication."""
+
+    @property
+    def _mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), ("chains",))
+
+    @property
+    def _spans_hosts(self) -> bool:
+        return any(device.process_index != jax.process_index() for device in self.devices)
+
+    @property
+    def is_writer(self) -> bool:
+        return self.devices[0].process_index == jax.process_index()
+
+    @staticmethod
+    def _partition(axis: int | None) -> PartitionSpec:
+        return PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, "chains")
+
+    def sharding(self, axis: int | None) -> Any:
+        return NamedSharding(self._mesh, self._partition(axis))
+
+    def distribute(self, function: Callable[..., Any], in_axes: Any, out_axes: Any) -> Callable[..., Any]:
+        inputs, outputs = jax.tree.map(
+            self._partition, (in_axes, out_axes), is_leaf=lambda axis: axis is None
+        )
+        return jax.shard_map(function, mesh=self._mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+
+    def put(self, tree: PyTree, axis: int | None) -> PyTree:
+        if not self._spans_hosts:
+            return super().put(tree, axis)
+
+        def place(leaf: Any) -> jax.Array:
+            array = np.asarray(leaf, jax.typeof(leaf).dtype)
+            return jax.make_array_from_callback(array.shape, self.sharding(axis), array.__getitem__)
+
+        return jax.tree.map(place, tree)
+
+    def fetch(self, tree: PyTree) -> PyTree:
+        if self._spans_hosts:
+            tree = jax.jit(_identity, out_shardings=self.sharding(None))(tree)
+        return super().fetch(tree)
+
+    def agree(self, value: float) -> float:
+        if not self._spans_hosts:
+            return value
+        return float(self.fetch(self.put(np.full(len(self.devices), value, np.float32), 0))[0])
+
+
+def _identity(tree: PyTree) -> PyTree:
+    return tree
+
+
+def as_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
+    if devices is None:
+        default = jax.config.jax_default_device
+        return (default,) if isinstance(default, jax.Device) else tuple(jax.devices(default))
+    if (
+        not isinstance(devices, Sequence)
+        or not devices
+        or not all(isinstance(d, jax.Device) for d in devices)
+    ):
+        raise TypeError(
+            f"devices must be a list of JAX devices, such as jax.devices()[:2], but is {devices!r}."
+        )
+    return tuple(dict.fromkeys(devices))
+
+
+def choose_layout(devices: tuple[Any, ...], num_chains: int, widest: Callable[[], int]) -> Layout:
+    """`widest()` estimates the numbers in the largest array that one chain's step makes."""
+    if jax.process_count() == 1:
+        devices = devices[:num_chains]
+    if len(devices) > 1:
+        return Sharded(devices, num_chains, math.ceil(num_chains / len(devices)) * len(devices))
+    if devices[0].platform != "cpu":
+        return Layout(devices, num_chains, num_chains)
+    cores, size = num_cores(), _SMALLEST_TILE
+    if num_chains > cores * size:
+        size = min(max(_TILE_NUMBERS // widest(), _SMALLEST_TILE), _LARGEST_TILE)
+    num_tiles = math.ceil(num_chains / (size * cores)) * cores
+    return Layout(devices, num_chains, math.ceil(num_chains / num_tiles))

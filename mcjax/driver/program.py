@@ -1,0 +1,192 @@
+"""The two programs behind a run, `init` and the block, as functions of flat lists of arrays.
+
+Flat lists keep each call cheap, and let typed keys inside a state travel as plain words.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.core import checks, random
+from mcjax.core.kernel import Kernel
+from mcjax.core.pytree import PyTree, pytree_dataclass, size, static
+from mcjax.driver import streaming
+from mcjax.driver.block import Span, run_block
+from mcjax.driver.compilation import abstract, compile_for
+from mcjax.driver.layout import Layout, choose_layout, workers
+from mcjax.driver.scan import Record
+
+INIT_STEP = 2**32 - 1  # the step number whose key goes to `init`
+_BUFFER_NUMBERS = 2**19
+_LONGEST_BLOCK = 256
+
+
+@pytree_dataclass
+class Job:
+    """A kernel, and what to keep of its steps."""
+
+    kernel: Kernel
+    record: Record | None = None
+    stream: streaming.Stream | None = None
+    present: Callable[[PyTree], PyTree] | None = None
+    """Maps the kernel's draw to the one that the user sees."""
+    keeps_info: bool = static(default=True)
+
+    def draw(self, state: Any) -> PyTree:
+        draw = self.kernel.draw(state)
+        return draw if self.present is None else self.present(draw)
+
+    def observe(self, state: Any, info: Any) -> tuple[dict[str, PyTree], PyTree]:
+        """What is stored of a kept step, and what is streamed."""
+        streamed, seen = None, state
+        if self.present is not None:
+            seen = state._replace(position=self.draw(state))
+        if self.stream is not None:
+            with checks.traceable("statistic"):
+                streamed = (
+                    self.draw(state) if self.stream.statistic is None else self.stream.statistic(seen, info)
+                )
+            if not size(streamed):
+                raise ValueError("statistic must return at least one number.")
+        if self.record is not None:
+            with checks.traceable("record"):
+                return {"draws": self.record(seen, info), "info": None}, streamed
+        if self.stream is not None:
+            return {"draws": None, "info": None}, streamed
+        return {"draws": self.draw(state), "info": info if self.keeps_info else None}, None
+
+
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+
+
+def to_words(tree: PyTree) -> list[Any]:
+    """A pytree's leaves, with typed keys as their words."""
+    return [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in jax.tree.leaves(tree)]
+
+
+def from_words(leaves: list[Any], like: PyTree) -> PyTree:
+    templates, structure = jax.tree.flatten(like)
+
+    def restore(leaf: Any, template: Any) -> Any:
+        return jax.random.wrap_key_data(leaf, dtype=template.dtype) if _is_key(template) else leaf
+
+    return jax.tree.unflatten(structure, map(restore, leaves, templates))
+
+
+def _rows(tree: PyTree, count: int | None, sharding: Any = None) -> PyTree:
+    """Shapes with the leading axis resized, or removed."""
+    leading = () if count is None else (count,)
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((*leading, *x.shape[1:]), x.dtype, sharding=sharding), tree
+    )
+
+
+def _widest(jaxpr: Any) -> int:
+    sizes = [math.prod(getattr(out.aval, "shape", ())) for eqn in jaxpr.eqns for out in eqn.outvars]
+    return max([1, *sizes, *map(_widest, jax.extend.core.subjaxprs(jaxpr))])
+
+
+class Part(NamedTuple):
+    """What a part of the chains carries from one block to the next."""
+
+    states: list[Any]
+    moments: streaming.Moments | None
+
+
+class Program:
+    """Traces a job at once, so that bad input fails early, and compiles it on first use."""
+
+    def __init__(self, job: Job, positions: PyTree, devices: tuple[Any, ...]) -> None:
+        self._job, self._positions = abstract(job), _rows(positions, len(jax.tree.leaves(positions)[0]))
+        num_chains = len(jax.tree.leaves(positions)[0])
+        self.layout: Layout = choose_layout(devices, num_chains, self._estimate_width)
+        rows, whole = self.layout.sharding(0), self.layout.sharding(None)
+        part_size = self.layout.part_size
+        settings = [
+            leaf.update(sharding=whole) for leaf in jax.tree.leaves(jax.eval_shape(to_words, self._job))
+        ]
+        streams = jax.ShapeDtypeStruct((part_size, 2), np.uint32, sharding=rows)
+
+        init = jax.jit(self.layout.distribute(self._init, (None, 0, 0), 0))
+        lowered = init.lower(settings, _rows(self._positions, part_size, rows), streams)
+        self._compiled_init = workers().submit(compile_for, self.layout.platform, lowered)
+
+        self.capacity = min(max(_BUFFER_NUMBERS // (self._local_size * size(self.state)), 1), _LONGEST_BLOCK)
+        moments = None
+        if job.stream is not None:
+            self._trace_records()
+            moments = _rows(streaming.Moments.empty(1, self.streamed), part_size, rows)
+        elif job.record is not None:
+            self._trace_records()
+        part = Part(_rows(lowered.out_info, part_size, rows), moments)
+        real = jax.ShapeDtypeStruct((part_size,), bool, sharding=rows)
+        bounds = jax.ShapeDtypeStruct((5,), np.int32, sharding=whole)
+        block = jax.jit(self.layout.distribute(self._block, (None, 0, 0, 0, None), (0, 1, 0, 0)))
+        self.arguments = (settings, part, streams, real, bounds)
+        self.block_function, self._traced_block = block, block.trace(*self.arguments)
+
+    @property
+    def _local_size(self) -> int:
+        return self.layout.part_size // len(self.layout.devices)
+
+    @property
+    def init(self) -> Callable[..., list[jax.Array]]:
+        return self._compiled_init.result()
+
+    @cached_property
+    def lowered_block(self) -> jax.stages.Lowered:
+        return self._traced_block.lower()
+
+    @cached_property
+    def block(self) -> Callable[..., Any]:
+        return compile_for(self.layout.platform, self.lowered_block)
+
+    def _estimate_width(self) -> int:
+        def init(job: Job, position: PyTree) -> Any:
+            return job.kernel.init(position, random.as_key(0))
+
+        return _widest(jax.make_jaxpr(init)(self._job, _rows(self._positions, None)).jaxpr)
+
+    def _trace_records(self) -> None:
+        """A user's record may be far larger or smaller than the state, so size the buffers by it."""
+
+        def observe(job: Job, state: Any) -> Any:
+            return job.observe(*job.kernel(state, random.as_key(0)))
+
+        stored, self.streamed = jax.eval_shape(observe, self._job, self.state)
+        numbers = self._local_size * max(size((stored, self.streamed)), 1)
+        self.capacity = min(max(_BUFFER_NUMBERS // numbers, 1), _LONGEST_BLOCK)
+
+    def _init(self, settings: list[Any], positions: PyTree, streams: jax.Array) -> list[jax.Array]:
+        def init(position: PyTree, stream: jax.Array) -> Any:
+            return from_words(settings, self._job).kernel.init(
+                position, random.fold_in(stream, np.uint32(INIT_STEP))
+            )
+
+        states = jax.vmap(init)(positions, streams)
+        self.state = _rows(states, None)
+        return to_words(states)
+
+    def _block(
+        self, settings: list[Any], part: Part, streams: jax.Array, real: jax.Array, bounds: jax.Array
+    ) -> tuple[Part, list[jax.Array], dict[str, jax.Array], jax.Array | None]:
+        job: Job = from_words(settings, self._job)
+        span, num_before = Span(*bounds[:4]), bounds[4]
+        states = from_words(part.states, self.state)
+        states, (stored, streamed), counts = run_block(
+            job.kernel, job.observe, self.capacity, states, streams, span
+        )
+        moments, products = part.moments, None
+        if job.stream is not None and moments is not None:
+            counted = real if job.stream.covariance else None
+            moments, products = streaming.accumulate(moments, streamed, num_before, span.num_kept, counted)
+        words = to_words(stored)
+        self.stored = _rows(_rows(jax.tree.unflatten(jax.tree.structure(stored), words), None), None)
+        return Part(to_words(states), moments), words, counts, products

@@ -1,0 +1,1 @@
+"""Standard targets and models, with their exact answers."""
