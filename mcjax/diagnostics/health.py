@@ -1,0 +1,147 @@
+"""What is wrong with a run, in plain words.
+
+One cheap pass screens every quantity. Only the worst suspects are ranked, and the ranks give the verdict.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from mcjax.core.pytree import PyTree
+from mcjax.diagnostics import batch, mixing
+from mcjax.diagnostics.quantities import Quantities
+
+_MIN_ESS = 400
+_FALSE_ALARM_RATE = 1e-3  # for each test, over all quantities of a healthy run
+_MAX_SUSPECTS = 8  # for each kind of problem
+_NUM_NAMED = 3
+_SHORT = 10  # Under this many draws per chain, autocorrelations and ranges say little.
+
+
+def convergence_problems(draws: PyTree) -> list[str]:
+    """One message, with the worst quantities and a remedy, for each kind of trouble. Empty if healthy."""
+    quantities = Quantities(draws)
+    level = _FALSE_ALARM_RATE / (2 * quantities.size)  # Location and scale are tested apart.
+    screen = quantities.map(functools.partial(_screen, level=level), widen=False)
+    nonfinite, constant, stuck, apart, disagree, drift, size = screen.T
+
+    def worst(severity: np.ndarray, describe: Callable[[int], str] | None = None) -> str:
+        found = _largest(severity, 0, _NUM_NAMED + 1)
+        named = [quantities.name(i) + (f" ({describe(i)})" if describe else "") for i in found[:_NUM_NAMED]]
+        return ", ".join(named) + (" and others" if len(found) > _NUM_NAMED else "")
+
+    problems = []
+    if nonfinite.any():
+        problems.append(
+            f"Some draws are NaN or infinite: {worst(nonfinite, lambda i: f'{nonfinite[i]:,.0f} of them')}. "
+            "Look for overflow or an invalid operation in the model, and for an improper target."
+        )
+    if constant.all() and quantities.num_chains * quantities.num_draws > 1:
+        stuck = np.full(quantities.size, quantities.num_chains)
+    if stuck.any():
+        which = worst(stuck, lambda i: f"{stuck[i]:,.0f} of {quantities.num_chains:,} chains")
+        problems.append(
+            f"Chains never move in {which}. Their proposals are all rejected: use a smaller step or a "
+            "longer warm-up, and check the density and its gradient where they are stuck."
+        )
+
+    # The screen's sizes are rough, and a sticky tail shows in them only in part: hence the wide margins.
+    suspicions = (apart, 1), (disagree, 0.6), (drift, 0.6), (5 * _MIN_ESS / size, 1)
+    suspects = np.unique(np.concatenate([_largest(values, bar, _MAX_SUSPECTS) for values, bar in suspicions]))
+    if not len(suspects):
+        return problems
+    verdict = np.full((quantities.size, 5), np.nan)
+    verdict[suspects] = quantities.map(functools.partial(_examine, level=level), suspects)
+    disagree, drift, bulk, tail, rhat = verdict.T
+    size = np.fmin(bulk, tail)
+
+    # A small sample cannot excuse a high R-hat as the noise of short chains.
+    unmixed = (apart > 1) | (disagree > 1) | ((size < _MIN_ESS) & (rhat > 1.05))
+    if (unmixed := unmixed & (rhat > 0)).any():
+        which = worst(np.where(unmixed, rhat, 0), lambda i: f"R-hat {rhat[i]:.3f}")
+        problems.append(
+            f"The chains disagree about {which}, so the estimates are unreliable. Run a longer warm-up and "
+            "more draws. If that does not help, the target may have several modes (try tempering or SMC) "
+            "or need reparameterising."
+        )
+    if (drift > 1).any():
+        problems.append(
+            f"The chains are still drifting in {worst(np.where(drift > 1, drift, 0))}: early draws differ "
+            "from late ones, which biases the estimates and raises R-hat. Run a longer warm-up or burn-in."
+        )
+    if (size < _MIN_ESS).any():
+        which = worst(
+            np.where(size < _MIN_ESS, 1 / size, 0),
+            lambda i: f"{'tail' if tail[i] < bulk[i] else 'bulk'} ESS {math.floor(size[i])}",
+        )
+        factor = math.ceil(1.25 * _MIN_ESS / np.nanmin(size))
+        problems.append(
+            f"The effective sample size is under {_MIN_ESS} for {which}, too few for reliable estimates "
+            f"and error bars. Take at least {factor} times as many draws, or reparameterise the model."
+        )
+    return problems
+
+
+def _largest(values: np.ndarray, threshold: float, limit: int) -> np.ndarray:
+    """The indices of the largest values above a threshold, largest first."""
+    found = np.flatnonzero(values > threshold)
+    return found[np.argsort(-values[found], kind="stable")[:limit]]
+
+
+def _screen(x: np.ndarray, level: float) -> np.ndarray:
+    """Every test, on clipped draws in place of ranks."""
+    _, num_chains, num_draws = x.shape
+    lowest, highest = x.min(axis=2), x.max(axis=2)
+    span = highest.max(axis=1) - lowest.min(axis=1)
+    finite = (np.isfinite(lowest) & np.isfinite(highest)).all(axis=1)
+    nonfinite = np.zeros(len(x)) if finite.all() else batch.flat(~np.isfinite(x)).sum(axis=1)
+
+    # Multiples of the golden ratio spread a small sample over both chains and time.
+    picks = (np.arange(255) * 0.6180339887498949 % 1 * x[0].size).astype(int)
+    lower, median, upper = np.sort(batch.flat(x)[:, picks])[:, [63, 127, 191]].T
+    bound = np.where(upper > lower, 2.5 * (upper - lower), span)
+    scores = x - median[:, None, None]
+    scores /= bound[:, None, None]
+    location = mixing.block_means(np.clip(scores, -1, 1, out=scores))
+    scale = mixing.block_means(np.abs(scores, out=scores))
+    blocks = np.concatenate([location, scale])
+
+    still = (lowest == highest) & (num_draws > 1)
+    frozen = still.all(axis=1)
+    stuck = np.where(frozen & (span > 0), num_chains, 0)
+    # Resting at the median is no fault: that is a point mass, such as a coefficient that is switched off.
+    resting = (still & (lowest != median[:, None])).sum(axis=1)
+    for row in np.flatnonzero(~frozen & (resting > 0)):
+        stuck[row] = resting[row] * _too_many_resting(x[row], resting[row], level)
+
+    apart = mixing.separation(lowest, highest) * (num_draws >= _SHORT and num_chains >= 4)
+    size = np.fmin(*mixing.rough_size(blocks).reshape(2, -1))
+    tests = np.where(finite & (span > 0) & ~frozen, [apart, *_evidence(blocks, level), size], np.nan)
+    return np.stack([nonfinite, span == 0, stuck * finite, *tests], axis=1)
+
+
+def _too_many_resting(chains: np.ndarray, num_resting: int, level: float) -> bool:
+    """Whether runs of rejections cannot explain the chains that stand still (by Chernoff's bound)."""
+    num_chains, num_draws = chains.shape
+    # Acceptance varies from place to place, so allow a resting chain a fifth of the average rate.
+    rate = np.mean(chains[:, 1:] != chains[:, :-1]) / 5
+    log_excess = math.log(num_resting / num_chains) - (num_draws - 1) * math.log1p(-rate)
+    return log_excess > 0 and num_resting * (log_excess + math.expm1(-log_excess)) > -math.log(level)
+
+
+def _evidence(blocks: np.ndarray, level: float) -> list[np.ndarray]:
+    """Disagreement and drift, from the blocks of every quantity's location followed by those of its scale."""
+    return [np.fmax(*test(blocks, level).reshape(2, -1)) for test in (mixing.disagreement, mixing.drift)]
+
+
+def _examine(x: np.ndarray, level: float) -> np.ndarray:
+    """The tests on normal scores, with bulk ESS, tail ESS and R-hat."""
+    scores, ordered = batch.normal_scores(x)
+    location = mixing.block_means(scores)
+    blocks = np.concatenate([location, mixing.block_means(batch.folded_scores(x, ordered))])
+    bulk, tail, rhat, _ = batch.rank_diagnostics(x)
+    if x.shape[2] < _SHORT:  # Geyer's sum has no terms, but the chains are independent replicates.
+        bulk = tail = np.fmin(mixing.rough_size(location), x[0].size).clip(x.shape[1])
+    return np.stack([*_evidence(blocks, level), bulk, tail, rhat], axis=1)

@@ -1,0 +1,145 @@
+"""Pytrees of draws as numbered scalar quantities, worked through in batches of bounded size."""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.core import checks
+from mcjax.core.positions import _is_number_list
+from mcjax.core.pytree import PyTree, named_leaves
+
+# A statistic maps (quantity, chain, draw) to (quantity, ...).
+Statistic = Callable[[np.ndarray], np.ndarray]
+
+_BATCH = 2**17  # numbers given to a statistic at once: its temporaries stay in cache
+_SLAB = 2**22  # numbers that a thread reads at once: few passes over a memory-mapped file
+_MAX_THREADS = 8
+
+
+def host_array(name: str, value: Any) -> np.ndarray:
+    """Real numbers as a NumPy array, without a copy where possible."""
+    if checks.is_traced(value):
+        raise TypeError(f"{name} is traced, but diagnostics run on the host. Call them outside jit and vmap.")
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Fill them in first.")
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} is ragged. Give every chain the same number of draws.") from None
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(
+            f"{name} must hold real numbers, but holds {array.dtype} ({type(value).__name__}). "
+            "From a result, pass result.draws."
+        )
+    return array
+
+
+class Quantities:
+    """The scalar entries of a pytree whose leaves are (chain, draw, ...), numbered in JAX's leaf order."""
+
+    def __init__(self, draws: PyTree, name: str = "draws") -> None:
+        self._structure: Any
+        leaves, self._structure = jax.tree.flatten(draws, is_leaf=_is_number_list)
+        if not leaves:
+            raise ValueError(f"{name} holds no arrays. Give a (chain, draw, ...) array, or a dict of them.")
+        self.leaves = [host_array(name, leaf) for leaf in leaves]
+        labelled = named_leaves(self._structure.unflatten(self.leaves))
+        self._labels = list(labelled)
+        for label, leaf in labelled.items():
+            if leaf.ndim < 2 or 0 in leaf.shape[:2]:
+                raise ValueError(
+                    f"{name} must have shape (chain, draw, ...) with at least one draw, but {label} has "
+                    f"shape {leaf.shape}. For a single chain, add the chain axis: {name}[None]."
+                )
+        if len({leaf.shape[:2] for leaf in self.leaves}) > 1:
+            found = ", ".join(f"{label} has {leaf.shape[:2]}" for label, leaf in labelled.items())
+            raise ValueError(f"All leaves of {name} must share their (chain, draw) axes, but {found}.")
+        self.num_chains, self.num_draws = self.leaves[0].shape[:2]
+        self._starts = np.cumsum([0] + [math.prod(leaf.shape[2:]) for leaf in self.leaves])
+        self.size = int(self._starts[-1])
+        if not self.size:
+            raise ValueError(f"{name} holds no numbers: every leaf has an axis of length 0.")
+
+    def name(self, index: int) -> str:
+        leaf = int(np.searchsorted(self._starts, index, side="right")) - 1
+        entry = np.unravel_index(index - self._starts[leaf], self.leaves[leaf].shape[2:])
+        return _entry_name(self._labels[leaf], entry)
+
+    def names(self) -> list[str]:
+        pairs = zip(self._labels, self.leaves, strict=True)
+        return [_entry_name(label, entry) for label, leaf in pairs for entry in np.ndindex(leaf.shape[2:])]
+
+    def unflatten(self, values: np.ndarray) -> PyTree:
+        """Values of shape (quantity, *extra) as the pytree, each leaf (*extra, ...)."""
+        parts = np.split(np.moveaxis(values, 0, -1), self._starts[1:-1], axis=-1)
+        pairs = zip(parts, self.leaves, strict=True)
+        return self._structure.unflatten(
+            [part.reshape(values.shape[1:] + leaf.shape[2:])[()] for part, leaf in pairs]
+        )
+
+    def map(self, statistic: Statistic, subset: np.ndarray | None = None, widen: bool = True) -> np.ndarray:
+        """A statistic of every quantity, or of a sorted `subset`. It sees float64, unless not `widen`."""
+        length = self.num_chains * self.num_draws
+        chosen = np.arange(self.size) if subset is None else subset
+        threads = max(1, min(_num_cores(), _MAX_THREADS, len(chosen) * length // _BATCH))
+        batch = max(1, _BATCH // length)
+
+        def work(task: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+            slab = _read(*task)
+            dtype = np.float32 if slab.dtype == np.float32 and not widen else np.float64
+            with np.errstate(all="ignore"):  # Degenerate draws give NaN by design.
+                parts = [slab[start : start + batch] for start in range(0, len(slab), batch)]
+                return np.concatenate([statistic(part.astype(dtype, copy=False)) for part in parts])
+
+        tasks = list(self._slabs(chosen, max(1, min(_SLAB // length, -(-len(chosen) // threads)))))
+        if threads == 1:
+            return np.concatenate([work(task) for task in tasks])
+        pool = ThreadPoolExecutor(threads)
+        try:
+            return np.concatenate(list(pool.map(work, tasks)))
+        finally:
+            pool.shutdown(cancel_futures=True)  # Ctrl-C does not wait for the slabs still queued.
+
+    def _slabs(self, chosen: np.ndarray, width: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        by_leaf = np.split(chosen, np.searchsorted(chosen, self._starts[1:-1]))
+        for leaf, offset, entries in zip(self.leaves, self._starts, by_leaf, strict=False):
+            for start in range(0, len(entries), width):
+                yield leaf, entries[start : start + width] - offset
+
+
+def per_quantity(statistic: Statistic, draws: PyTree) -> PyTree:
+    quantities = Quantities(draws)
+    return quantities.unflatten(quantities.map(statistic))
+
+
+def _entry_name(label: str, entry: tuple[Any, ...]) -> str:
+    return f"{label}[{','.join(map(str, entry))}]" if entry else label
+
+
+def _num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _read(leaf: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """A contiguous copy of some entries of a leaf, as (quantity, chain, draw)."""
+    num_chains, num_draws = leaf.shape[:2]
+    columns: tuple[Any, ...]
+    if leaf.ndim <= 3 or leaf[0, 0].flags.c_contiguous:  # Otherwise reshaping would copy the whole leaf.
+        leaf = leaf.reshape(num_chains, num_draws, -1)
+        consecutive = entries[-1] - entries[0] == len(entries) - 1
+        columns = (slice(entries[0], entries[-1] + 1) if consecutive else entries,)
+    else:
+        columns = np.unravel_index(entries, leaf.shape[2:])
+    slab = np.empty((len(entries), num_chains, num_draws), leaf.dtype)
+    # Transposing a few thousand rows at a time reads each cache line once.
+    step = max(1, 4096 // num_draws)
+    for start in range(0, num_chains, step):
+        chains = slice(start, start + step)
+        slab[:, chains] = leaf[chains, :, *columns].transpose(2, 0, 1)
+    return slab
