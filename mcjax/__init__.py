@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from mcjax import diagnostics
+from mcjax import constraints, diagnostics
 from mcjax.core.checks import SamplingWarning
 from mcjax.core.kernel import Kernel, LoopKernel
 from mcjax.core.metric import Metric
@@ -37,6 +37,7 @@ __all__ = [
     "Result",
     "SamplingWarning",
     "Stream",
+    "constraints",
     "diagnostics",
     "load",
     "pytree_dataclass",

@@ -151,7 +151,7 @@ def _identity(tree: PyTree) -> PyTree:
 
 def as_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
     if devices is None:
-        default = jax.config.jax_default_device
+        default = jax.config.jax_default_device  # type: ignore[attr-defined]
         return (default,) if isinstance(default, jax.Device) else tuple(jax.devices(default))
     if (
         not isinstance(devices, Sequence)

@@ -1,0 +1,9 @@
+"""Sets that a variable may be confined to, for `constraints=`.
+
+Write the log density on the natural scale; the sampler moves unconstrained numbers and adds the
+Jacobian. Give one constraint for an array, or a dict that names the constrained entries.
+"""
+
+from mcjax.core.transforms import CorrelationCholesky, Interval, Ordered, Positive, Simplex
+
+__all__ = ["CorrelationCholesky", "Interval", "Ordered", "Positive", "Simplex"]

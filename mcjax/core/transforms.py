@@ -1,0 +1,240 @@
+"""Constraints: smooth maps from unconstrained numbers onto a set, with their Jacobians."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.core import checks
+from mcjax.core.pytree import PyTree, pytree_dataclass, settle
+
+
+class Constraint:
+    """A set of arrays, and a bijection onto it. Leading axes beyond the set's own are batch axes."""
+
+    def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The constrained value, and the log Jacobian determinant summed over the batch."""
+        raise NotImplementedError
+
+    def unconstrain(self, value: Any) -> jax.Array:
+        """The inverse of `constrain`; not finite for a value outside the set or on its edge."""
+        raise NotImplementedError
+
+    def check_shape(self, name: str, shape: tuple[int, ...]) -> None:
+        """Raise if the set holds no arrays of this shape."""
+
+
+def _require(name: str, shape: tuple[int, ...], holds: bool, requirement: str) -> None:
+    if not holds:
+        raise ValueError(f"{name} has shape {shape}, but its constraint needs {requirement}.")
+
+
+@pytree_dataclass
+class Positive(Constraint):
+    """x > 0, by x = exp(u)."""
+
+    def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jnp.exp(free), jnp.sum(free)
+
+    def unconstrain(self, value: Any) -> jax.Array:
+        return jnp.log(value)
+
+
+@pytree_dataclass
+class Interval(Constraint):
+    """low < x < high, by a logistic curve. Bounds may be arrays, and may be infinite."""
+
+    low: Any
+    high: Any
+
+    def __post_init__(self) -> None:
+        if checks.is_traced(self):
+            return
+        low, high = np.asarray(self.low, float), np.asarray(self.high, float)
+        if not np.all(low < high):
+            raise ValueError(f"Interval needs low < high, but has low={self.low} and high={self.high}.")
+        settle(self, low=low, high=high)
+
+    def _bounds(self, like: Any) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+        """Which bounds exist, and finite stand-ins for the others, which keep gradients clean."""
+        low, high = jnp.asarray(self.low, like.dtype), jnp.asarray(self.high, like.dtype)
+        has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+        return has_low, has_high, jnp.where(has_low, low, 0), jnp.where(has_high, high, 0)
+
+    def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        has_low, has_high, low, high = self._bounds(free)
+        both, width = has_low & has_high, jnp.where(has_low & has_high, high - low, 1)
+        distance = jnp.exp(jnp.where(has_low ^ has_high, free, 0))
+        # Measuring from the nearer end keeps precision there.
+        inside = jnp.where(free < 0, low + width * jax.nn.sigmoid(free), high - width * jax.nn.sigmoid(-free))
+        value = jnp.where(
+            both, inside, jnp.where(has_low, low + distance, jnp.where(has_high, high - distance, free))
+        )
+        logistic = jnp.log(width) + jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free)
+        return value, jnp.sum(jnp.where(both, logistic, jnp.where(has_low | has_high, free, 0)))
+
+    def unconstrain(self, value: Any) -> jax.Array:
+        has_low, has_high, low, high = self._bounds(value)
+        above, below = jnp.log(value - low), jnp.log(high - value)
+        return jnp.where(has_low, above - jnp.where(has_high, below, 0), jnp.where(has_high, below, value))
+
+    def check_shape(self, name: str, shape: tuple[int, ...]) -> None:
+        for bound in map(np.shape, (self.low, self.high)):
+            fits = len(bound) <= len(shape) and all(
+                b in (1, s) for b, s in zip(bound[::-1], shape[::-1], strict=False)
+            )
+            _require(name, shape, fits, f"a shape that its bounds, of shape {bound}, broadcast to")
+
+
+@pytree_dataclass
+class Simplex(Constraint):
+    """Positive numbers that sum to 1 along the last axis, by stick breaking.
+
+    The density is with respect to all entries but the last, as for a Dirichlet.
+    """
+
+    def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        logits = free - jnp.log(jnp.arange(free.shape[-1], 0, -1, dtype=free.dtype))  # 0 gives equal entries
+        zero = jnp.zeros((*free.shape[:-1], 1), free.dtype)
+        log_stick = jnp.concatenate([zero, jnp.cumsum(jax.nn.log_sigmoid(-logits), -1)], -1)
+        log_value = log_stick + jnp.concatenate([jax.nn.log_sigmoid(logits), zero], -1)
+        return jnp.exp(log_value), jnp.sum(log_value)
+
+    def unconstrain(self, value: Any) -> jax.Array:
+        rest = jnp.cumsum(value[..., ::-1], -1)[..., ::-1]
+        free = jnp.log(value[..., :-1]) - jnp.log(rest[..., 1:])
+        free += jnp.log(jnp.arange(free.shape[-1], 0, -1, dtype=free.dtype))
+        return jnp.where(jnp.abs(rest[..., :1] - 1) < 1e-3, free, jnp.nan)
+
+    def check_shape(self, name: str, shape: tuple[int, ...]) -> None:
+        _require(name, shape, len(shape) >= 1 and shape[-1] >= 2, "a last axis of 2 or more entries")
+
+
+@pytree_dataclass
+class Ordered(Constraint):
+    """Strictly increasing along the last axis, by the logarithms of the gaps."""
+
+    def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jnp.cumsum(jnp.concatenate([free[..., :1], jnp.exp(free[..., 1:])], -1), -1), jnp.sum(
+            free[..., 1:]
+        )
+
+    def unconstrain(self, value: Any) -> jax.Array:
+        return jnp.concatenate([value[..., :1], jnp.log(jnp.diff(value))], -1)
+
+    def check_shape(self, name: str, shape: tuple[int, ...]) -> None:
+        _require(name, shape, len(shape) >= 1, "a vector")
+
+
+@pytree_dataclass
+class CorrelationCholesky(Constraint):
+    """The lower Cholesky factor of a correlation matrix, by partial correlations tanh(u).
+
+    The density is with respect to the entries below the diagonal, as for Stan's `lkj_corr_cholesky`.
+    """
+
+    def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        order = round((1 + (1 + 8 * free.shape[-1]) ** 0.5) / 2)
+        rows, columns = np.tril_indices(order, -1)
+        square = jnp.zeros((*free.shape[:-1], order, order), free.dtype).at[..., rows, columns].set(free)
+        log_sech = np.log(2).item() - jnp.logaddexp(square, -square)
+        log_room = jnp.cumsum(log_sech, -1) - log_sech  # the length that earlier entries leave in the row
+        value = (jnp.tanh(square) + jnp.eye(order, dtype=free.dtype)) * jnp.exp(log_room)
+        return value, jnp.sum((2 * log_sech + log_room)[..., rows, columns])
+
+    def unconstrain(self, value: Any) -> jax.Array:
+        rows, columns = np.tril_indices(value.shape[-1], -1)
+        room = jnp.sqrt(jnp.cumsum(jnp.tril(value)[..., ::-1] ** 2, -1)[..., ::-1])
+        valid = (jnp.abs(room[..., 0] - 1) < 1e-3) & (jnp.diagonal(value, 0, -2, -1) > 0)
+        valid &= jnp.all(jnp.triu(value, 1) == 0, -1)
+        free = jnp.arctanh(value[..., rows, columns] / room[..., rows, columns])
+        return jnp.where(valid.all(-1, keepdims=True), free, jnp.nan)
+
+    def check_shape(self, name: str, shape: tuple[int, ...]) -> None:
+        _require(
+            name, shape, len(shape) >= 2 and shape[-1] == shape[-2] >= 2, "a square matrix, 2 × 2 or more"
+        )
+
+
+@pytree_dataclass
+class Real(Constraint):
+    """No constraint."""
+
+    def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return free, jnp.asarray(0.0)
+
+    def unconstrain(self, value: Any) -> jax.Array:
+        return value
+
+
+def _is_constraint(node: Any) -> bool:
+    return isinstance(node, Constraint)
+
+
+def align(constraints: Any, position: PyTree, name: str = "position") -> PyTree:
+    """A constraint for each leaf of one position. Dicts may leave entries out; None means no constraint."""
+    if isinstance(constraints, type) and issubclass(constraints, Constraint):
+        raise TypeError(f"constraints for {name} is a class. Call it: {constraints.__name__}(...).")
+    if constraints is None or _is_constraint(constraints):
+        constraint = constraints or Real()
+        for leaf in jax.tree.leaves(position):
+            constraint.check_shape(name, np.shape(leaf))
+        return jax.tree.map(lambda _: constraint, position)
+    if not isinstance(constraints, dict | tuple | list):
+        raise TypeError(
+            f"constraints for {name} must come from mcjax.constraints, such as Positive(), but is {constraints!r}."
+        )
+    children, structure = jax.tree.flatten_with_path(position, is_leaf=lambda node: node is not position)
+    keys = [jax.tree_util.keystr(path, simple=True) for path, _ in children if path]
+    if isinstance(constraints, dict):
+        given = {str(key): value for key, value in constraints.items()}
+    else:
+        given = dict(zip(keys, constraints, strict=False))
+    if (
+        not keys
+        or set(given) - set(keys)
+        or (not isinstance(constraints, dict) and len(constraints) != len(keys))
+    ):
+        raise ValueError(
+            f"constraints names {list(constraints) if isinstance(constraints, dict) else len(constraints)} "
+            f"entries, but {name} has {keys or 'none: it is one array, which takes one constraint'}."
+        )
+    pairs = zip(keys, children, strict=True)
+    return jax.tree.unflatten(structure, [align(given.get(key), child, key) for key, (_, child) in pairs])
+
+
+@pytree_dataclass
+class Constrain:
+    """Maps an unconstrained position to its natural scale. `constraints` comes from `align`."""
+
+    constraints: PyTree
+
+    def __call__(self, free: PyTree) -> PyTree:
+        return self.with_jacobian(free)[0]
+
+    def with_jacobian(self, free: PyTree) -> tuple[PyTree, Any]:
+        leaves, structure = jax.tree.flatten(free)
+        constraints = jax.tree.leaves(self.constraints, is_leaf=_is_constraint)
+        values, log_jacobians = zip(
+            *(c.constrain(leaf) for c, leaf in zip(constraints, leaves, strict=True)), strict=True
+        )
+        return jax.tree.unflatten(structure, values), sum(log_jacobians)
+
+    def inverse(self, position: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda c, leaf: c.unconstrain(leaf), self.constraints, position, is_leaf=_is_constraint
+        )
+
+
+@pytree_dataclass
+class Unconstrained:
+    """A log density on the natural scale, as one over the unconstrained position."""
+
+    logdensity: Callable[[PyTree], Any]
+    constrain: Constrain
+
+    def __call__(self, free: PyTree) -> jax.Array:
+        position, log_jacobian = self.constrain.with_jacobian(free)
+        return checks.log_value("logdensity", self.logdensity(position)) + log_jacobian
