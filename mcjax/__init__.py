@@ -5,6 +5,7 @@ from types import ModuleType
 
 from mcjax import constraints, diagnostics
 from mcjax.core.checks import SamplingWarning
+from mcjax.core.estimate import Estimate
 from mcjax.core.kernel import Kernel, LoopKernel
 from mcjax.core.metric import Metric
 from mcjax.core.pytree import pytree_dataclass
@@ -28,6 +29,7 @@ __all__ = [
     "NUTS",
     "ULA",
     "CheckpointError",
+    "Estimate",
     "Kernel",
     "Leapfrog",
     "LoopKernel",
