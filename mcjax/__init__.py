@@ -4,6 +4,11 @@ import importlib
 from types import ModuleType
 
 from mcjax import constraints, diagnostics
+from mcjax.compose.block import Block
+from mcjax.compose.cycle import Cycle
+from mcjax.compose.gibbs import Gibbs
+from mcjax.compose.mixture import Mixture, ProposalMixture
+from mcjax.compose.repeat import Repeat
 from mcjax.core.checks import SamplingWarning
 from mcjax.core.estimate import Estimate
 from mcjax.core.kernel import Kernel, LoopKernel
@@ -28,14 +33,20 @@ __all__ = [
     "MALA",
     "NUTS",
     "ULA",
+    "Block",
     "CheckpointError",
+    "Cycle",
     "Estimate",
+    "Gibbs",
     "Kernel",
     "Leapfrog",
     "LoopKernel",
     "Metric",
     "MetropolisHastings",
+    "Mixture",
+    "ProposalMixture",
     "RandomWalk",
+    "Repeat",
     "Result",
     "SamplingWarning",
     "Stream",

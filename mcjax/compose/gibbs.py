@@ -1,0 +1,104 @@
+"""Exact draws from a full conditional."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.compose.block import in_precision_of
+from mcjax.compose.selection import Condition, Everything, as_selection
+from mcjax.core import checks, random
+from mcjax.core.kernel import Kernel, LogDensity
+from mcjax.core.positions import as_arrays, conform
+from mcjax.core.pytree import PyTree, all_finite, evolve, pytree_dataclass, select, settle
+from mcjax.core.random import Key
+
+
+class GibbsState(NamedTuple):
+    position: PyTree
+
+
+class GibbsInfo(NamedTuple):
+    nonfinite: jax.Array
+    """The draw held a NaN or an infinity, and the block kept its old value."""
+
+
+@pytree_dataclass
+class Gibbs(Kernel):
+    """Replace one block by an exact draw from its conditional law given the rest.
+
+    Args:
+        conditional: `conditional(position, key)` returns the block's new value. It always sees the whole
+            position, however deep in `Block`s this kernel lies. Inside a `Sweep`, it is called as
+            `conditional(position, index, key)`.
+        block: as in `Block`. By default, all of the position that this kernel is given.
+
+    >>> update = Gibbs(lambda p, key: 0.9 * p["y"] + 0.19**0.5 * jax.random.normal(key), "x")
+    >>> state, info = update(update.init({"x": 0.0, "y": 2.0}, 0), jax.random.key(1))
+    >>> float(state.position["y"])
+    2.0
+    """
+
+    conditional: Callable[..., PyTree]
+    block: Any = None
+
+    def __post_init__(self) -> None:
+        checks.function("conditional", self.conditional)
+        settle(self, block=Everything() if self.block is None else as_selection(self.block))
+
+    def cast(self, position: PyTree) -> PyTree:
+        """Whole numbers become floats where the conditional draws floats."""
+        position = as_arrays(position)
+        holder = self.block.holder(position)
+        held = holder.take(position)
+        if not any(map(_is_host_integer, jax.tree.leaves(held))) or (drawn := self._drawn(position)) is None:
+            return position
+        floats = (jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(drawn))
+        held = jax.tree.map(
+            lambda leaf: (
+                leaf.astype(jnp.result_type(float)) if next(floats) and _is_host_integer(leaf) else leaf
+            ),
+            held,
+        )
+        return in_precision_of(position, holder.put(position, held))
+
+    def _drawn(self, position: PyTree) -> PyTree | None:
+        """The shapes and dtypes of a draw, from a position that may or may not have a chain axis."""
+
+        def draw(position: PyTree, has_chains: bool) -> PyTree:
+            position = jax.tree.map(lambda leaf: leaf[0], position) if has_chains else position
+            new = self.conditional(position, random.as_key(0))
+            return jax.tree.map(lambda old, new: jnp.reshape(new, old.shape), self.block.take(position), new)
+
+        for has_chains in (True, False):
+            try:
+                return jax.eval_shape(lambda x, has_chains=has_chains: draw(x, has_chains), position)
+            except Exception:  # if the fault is real, the first step raises it
+                continue
+        return None
+
+    def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
+        if not isinstance(transform, Condition):
+            raise TypeError(
+                "Gibbs draws from one fixed conditional, so it cannot follow a tempered or mapped target. "
+                "Move that block with a kernel that reads the log density, such as Block(Slice(...), name)."
+            )
+        return evolve(self, conditional=transform.with_turn(self.conditional))
+
+    def init(self, position: PyTree, key: Key) -> GibbsState:
+        position = jax.tree.map(jnp.asarray, self.cast(position))
+        self.block.check(position)
+        return GibbsState(position)
+
+    def __call__(self, state: GibbsState, key: Key) -> tuple[GibbsState, GibbsInfo]:
+        old = self.block.take(state.position)
+        with checks.traceable("conditional"):
+            new = conform("conditional", self.conditional(state.position, key), old)
+        finite = all_finite(new)
+        return GibbsState(self.block.put(state.position, select(finite, new, old))), GibbsInfo(~finite)
+
+
+def _is_host_integer(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iu"

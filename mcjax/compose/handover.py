@@ -1,0 +1,93 @@
+"""Passing a position from one kernel to the next, and collecting what each reports."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from mcjax.core.kernel import GradientState, LogDensity, State
+from mcjax.core.pytree import PyTree
+from mcjax.driver.block import TROUBLE
+from mcjax.mcmc.hmc import HMCState
+
+
+class PartsState(NamedTuple):
+    """The state of a `Cycle` or a `Mixture`."""
+
+    position: PyTree
+    logdensity: jax.Array | None
+    """At `position`, if the parts that have a log density all have the same one."""
+    parts: tuple[Any, ...]
+    """Each part's state as that part left it. It is refreshed before the part's next turn."""
+
+
+class BlockState(NamedTuple):
+    """The state of a `Block` or a `Sweep`."""
+
+    position: PyTree
+    inner: Any
+    """The inner kernel's state, whose position is the block alone."""
+
+    @property
+    def logdensity(self) -> jax.Array:
+        return self.inner.logdensity
+
+
+class ChoiceInfo(NamedTuple):
+    chosen: jax.Array
+    parts: Any
+
+
+# In other states, a field of this name may mean something else, such as an estimate.
+_PLAIN_CACHES = (State, GradientState, HMCState, PartsState)
+
+
+def cached_logdensity(state: Any) -> jax.Array | None:
+    """The kernel's log density at the state's position, if the state is known to hold it."""
+    if isinstance(state, BlockState):
+        return cached_logdensity(state.inner)
+    return state.logdensity if isinstance(state, _PLAIN_CACHES) else None
+
+
+def with_logdensity(state: Any, value: jax.Array | None) -> Any:
+    """A refreshed state that takes its log density from `value`, so that XLA drops the second evaluation."""
+    cached = cached_logdensity(state)
+    if value is None or cached is None:
+        return state
+    if isinstance(state, BlockState):
+        return state._replace(inner=with_logdensity(state.inner, value))
+    return state._replace(logdensity=value.astype(cached.dtype))
+
+
+def target_of(kernel: Any) -> LogDensity | None:
+    logdensity = getattr(kernel, "logdensity", None)
+    return logdensity if callable(logdensity) else None
+
+
+def same_function(first: Any, second: Any) -> bool:
+    """Whether two functions, plain or pytrees, are certainly the same."""
+    (leaves, structure), (others, other_structure) = map(jax.tree.flatten, (first, second))
+    return first is second or (
+        structure == other_structure  # type: ignore[operator]
+        and all(a is b or (callable(a) and a == b) for a, b in zip(leaves, others, strict=True))
+    )
+
+
+def with_blank_info(step: Callable[..., tuple[Any, Any]], *arguments: Any) -> tuple[Any, Any]:
+    """`step`, and an info of zeros for when it does not run. Both come from one trace."""
+    step = jax.jit(step)
+    shapes = step.eval_shape(*arguments)[1]
+    return step, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def condense(infos: Any) -> Any:
+    """Infos stacked over turns, as one: the last turn's, with the trouble and the gradients of them all."""
+
+    def reduce(path: tuple[Any, ...], leaf: jax.Array) -> jax.Array:
+        name = jax.tree_util.keystr(path[-1:], simple=True)
+        if name in TROUBLE and leaf.dtype == bool:
+            return leaf.any(0)
+        return leaf.sum(0, dtype=leaf.dtype) if name in (*TROUBLE, "num_gradients") else leaf[-1]
+
+    return jax.tree.map_with_path(reduce, infos)

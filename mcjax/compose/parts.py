@@ -1,0 +1,97 @@
+"""What `Cycle` and `Mixture` have in common: several kernels that take turns with one position."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+from mcjax.compose.handover import (
+    PartsState,
+    cached_logdensity,
+    same_function,
+    target_of,
+    with_blank_info,
+    with_logdensity,
+)
+from mcjax.core import random
+from mcjax.core.kernel import Kernel, LogDensity, as_kernel, evaluate
+from mcjax.core.positions import as_arrays, conform
+from mcjax.core.pytree import PyTree, evolve, settle
+from mcjax.core.random import Key
+
+
+class Parts(Kernel):
+    kernels: tuple[Kernel, ...]
+    shares_target: bool
+
+    def _adopt(self, kernels: Sequence[Any]) -> None:
+        name = type(self).__name__
+        if len(kernels) == 1 and type(kernels[0]) in (list, tuple):
+            kernels = kernels[0]
+        if not kernels:
+            raise ValueError(f"{name} needs at least one kernel: {name}(first, second, ...).")
+        kernels = tuple(as_kernel(kernel, f"{name}'s kernel {i}") for i, kernel in enumerate(kernels))
+        targets = [target for target in map(target_of, kernels) if target is not None]
+        shared = bool(targets) and all(same_function(targets[0], target) for target in targets)
+        settle(self, kernels=kernels, shares_target=shared)
+
+    @property
+    def logdensity(self) -> LogDensity:
+        """The one log density of the parts. Exact Gibbs updates, which have none, do not count."""
+        if not self.shares_target:
+            raise AttributeError(f"The parts of this {type(self).__name__} do not share one logdensity.")
+        return next(target for target in map(target_of, self.kernels) if target is not None)
+
+    def cast(self, position: PyTree) -> PyTree:
+        return functools.reduce(lambda x, kernel: kernel.cast(x), self.kernels, as_arrays(position))
+
+    def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
+        return evolve(self, kernels=tuple(kernel.retarget(transform) for kernel in self.kernels))
+
+    def init(self, position: PyTree, key: Key) -> PartsState:
+        position = self.cast(position)
+        parts = tuple(kernel.init(position, random.fold_in(key, i)) for i, kernel in enumerate(self.kernels))
+        for kernel, part in zip(self.kernels, parts, strict=True):
+            if not hasattr(part, "position"):
+                raise TypeError(f"{type(kernel).__name__}'s state needs a `position` field to be composed.")
+        return self._at(parts[0].position, parts)
+
+    def refresh(self, state: PartsState, position: PyTree, key: Key) -> PartsState:
+        if len(self.kernels) == 1:
+            return self._at(position, (self.kernels[0].refresh(state.parts[0], position, key),))
+        return self._at(position, state.parts)
+
+    def _at(self, position: PyTree, parts: tuple[Any, ...]) -> PartsState:
+        logdensity = evaluate(self.logdensity, position).logdensity if self.shares_target else None
+        return PartsState(position, logdensity, parts)
+
+    def _turn(self, index: int, state: PartsState, key: Key) -> tuple[PartsState, Any]:
+        """One step of one part."""
+        part = self._enter(index, state, random.fold_in(key, 2 * index + 1))
+        part, info = self.kernels[index](part, random.fold_in(key, 2 * index))
+        return self._leave(index, state, part), info
+
+    def _enter(self, index: int, state: PartsState, key: Key) -> Any:
+        """The part's state at the current position."""
+        if len(self.kernels) == 1:
+            return state.parts[0]
+        kernel = self.kernels[index]
+        part = kernel.refresh(state.parts[index], state.position, key)
+        return with_logdensity(part, state.logdensity if target_of(kernel) is not None else None)
+
+    def _leave(self, index: int, state: PartsState, part: Any) -> PartsState:
+        """The whole state, after the part has reached the state `part`."""
+        kernel = self.kernels[index]
+        position = conform(type(kernel).__name__, part.position, state.position)
+        state = self._at(position, (*state.parts[:index], part, *state.parts[index + 1 :]))
+        return with_logdensity(state, cached_logdensity(part) if target_of(kernel) is not None else None)
+
+    def _branches(self, state: PartsState, key: Key) -> tuple[list[Callable[..., Any]], tuple[Any, ...]]:
+        """For `lax.switch`: each part's turn as `(state, infos, key) -> (state, infos)`, and blank infos."""
+        turns = (functools.partial(self._turn, index) for index in range(len(self.kernels)))
+        steps, blanks = zip(*(with_blank_info(turn, state, key) for turn in turns), strict=True)
+
+        def branch(index: int, state: PartsState, infos: tuple[Any, ...], key: Key) -> tuple[Any, Any]:
+            state, info = steps[index](state, key)
+            return state, (*infos[:index], info, *infos[index + 1 :])
+
+        return [functools.partial(branch, index) for index in range(len(steps))], blanks

@@ -1,0 +1,46 @@
+"""Several steps as one."""
+
+from typing import Any
+
+import jax
+
+from mcjax.compose.block import Wrapper
+from mcjax.compose.handover import condense
+from mcjax.core import checks, random
+from mcjax.core.kernel import as_kernel
+from mcjax.core.pytree import PyTree, pytree_dataclass, settle, static
+from mcjax.core.random import Key
+
+
+@pytree_dataclass
+class Repeat(Wrapper):
+    """Apply a kernel `num_steps` times: Pⁿ. It is compiled once, whatever the number.
+
+    The state is the kernel's own. The info is that of the last turn, except that it flags the trouble
+    and counts the gradients of every turn.
+
+    >>> import mcjax
+    >>> kernel = Repeat(mcjax.MALA(lambda x: -0.5 * x**2, step_size=0.5), 10)
+    >>> state, info = kernel(kernel.init(0.0, 0), jax.random.key(1))
+    >>> int(info.num_gradients)
+    10
+    """
+
+    kernel: Any
+    num_steps: int = static()
+
+    def __post_init__(self) -> None:
+        settle(self, kernel=as_kernel(self.kernel), num_steps=checks.count("num_steps", self.num_steps))
+
+    def init(self, position: PyTree, key: Key) -> Any:
+        return self.kernel.init(position, key)
+
+    def refresh(self, state: Any, position: PyTree, key: Key) -> Any:
+        return self.kernel.refresh(state, position, key)
+
+    def draw(self, state: Any) -> PyTree:
+        return self.kernel.draw(state)
+
+    def __call__(self, state: Any, key: Key) -> tuple[Any, Any]:
+        state, infos = jax.lax.scan(self.kernel.__call__, state, random.split(key, self.num_steps))
+        return state, condense(infos)
