@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def standardize(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def sum_of_squares(x: np.ndarray) -> np.ndarray:
-    return np.einsum("qi,qi->q", flat(x), flat(x))
+    return np.einsum("qi,qi->q", flat(x), flat(x))  # BLAS would start threads of its own here.
 
 
 def standard_deviation(deviations: np.ndarray) -> np.ndarray:
@@ -186,15 +187,24 @@ def tail_size(x: np.ndarray, ordered: np.ndarray) -> np.ndarray:
     return np.minimum(quantile_size(x, ordered, 0.05), quantile_size(x, ordered, 0.95))
 
 
-def rank_diagnostics(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Bulk ESS, tail ESS, R-hat and the sorted draws, sharing their sorts."""
-    if x.shape[2] < MIN_DRAWS:
-        missing = np.full(len(x), np.nan)
-        return missing, missing, missing, np.sort(flat(x))
-    halves = split(x)
-    scores, ordered = normal_scores(halves)
-    rhat = np.fmax(scale_reduction(scores), scale_reduction(folded_scores(halves, ordered)))
-    if x.shape[2] % 2:
+class RankDiagnostics(NamedTuple):
+    bulk: np.ndarray
+    tail: np.ndarray
+    rhat: np.ndarray
+    ordered: np.ndarray  # all draws of each quantity, sorted
+    scores: np.ndarray  # (quantity, chain, draw), without the middle draw of an odd length from 5 up
+    folded: np.ndarray
+
+
+def rank_diagnostics(x: np.ndarray) -> RankDiagnostics:
+    """Bulk ESS, tail ESS and R-hat, sharing their sorts."""
+    kept = x if x.shape[2] < MIN_DRAWS else split(x).reshape(*x.shape[:2], -1)
+    scores, ordered = normal_scores(kept)
+    folded = folded_scores(kept, ordered)
+    if kept.shape != x.shape:
         ordered = np.sort(flat(x))
-    bulk, tail, rhat = np.where(can_split(x), [effective_size(scores), tail_size(x, ordered), rhat], np.nan)
-    return bulk, tail, rhat, ordered
+    values = np.full((3, len(x)), np.nan)
+    if (usable := can_split(x)).any():
+        rhat = np.fmax(scale_reduction(split(scores)), scale_reduction(split(folded)))
+        values = np.where(usable, [effective_size(split(scores)), tail_size(x, ordered), rhat], np.nan)
+    return RankDiagnostics(values[0], values[1], values[2], ordered, scores, folded)

@@ -11,7 +11,7 @@ import numpy as np
 
 from mcjax.core.pytree import PyTree
 from mcjax.diagnostics import batch, mixing
-from mcjax.diagnostics.quantities import Quantities
+from mcjax.diagnostics.quantities import Quantities, batches
 
 _MIN_ESS = 400
 _FALSE_ALARM_RATE = 1e-3  # for each test, over all quantities of a healthy run
@@ -24,7 +24,7 @@ def convergence_problems(draws: PyTree) -> list[str]:
     """One message, with the worst quantities and a remedy, for each kind of trouble. Empty if healthy."""
     quantities = Quantities(draws)
     level = _FALSE_ALARM_RATE / (2 * quantities.size)  # Location and scale are tested apart.
-    screen = quantities.map(functools.partial(_screen, level=level), widen=False)
+    screen = quantities.map_slabs(functools.partial(_screen, level=level))
     nonfinite, constant, stuck, apart, disagree, drift, size = screen.T
 
     def worst(severity: np.ndarray, describe: Callable[[int], str] | None = None) -> str:
@@ -93,6 +93,7 @@ def _largest(values: np.ndarray, threshold: float, limit: int) -> np.ndarray:
 def _screen(x: np.ndarray, level: float) -> np.ndarray:
     """Every test, on clipped draws in place of ranks."""
     _, num_chains, num_draws = x.shape
+    x = x if x.dtype == np.float32 else x.astype(float, copy=False)
     lowest, highest = x.min(axis=2), x.max(axis=2)
     span = highest.max(axis=1) - lowest.min(axis=1)
     finite = (np.isfinite(lowest) & np.isfinite(highest)).all(axis=1)
@@ -102,11 +103,14 @@ def _screen(x: np.ndarray, level: float) -> np.ndarray:
     picks = (np.arange(255) * 0.6180339887498949 % 1 * x[0].size).astype(int)
     lower, median, upper = np.sort(batch.flat(x)[:, picks])[:, [63, 127, 191]].T
     bound = np.where(upper > lower, 2.5 * (upper - lower), span)
-    scores = x - median[:, None, None]
-    scores /= bound[:, None, None]
-    location = mixing.block_means(np.clip(scores, -1, 1, out=scores))
-    scale = mixing.block_means(np.abs(scores, out=scores))
-    blocks = np.concatenate([location, scale])
+    location, scale = [], []
+    for rows in batches(x):
+        scores = x[rows] - median[rows, None, None]
+        scores /= bound[rows, None, None]
+        scores = scores.astype(np.float32, copy=False)
+        location.append(mixing.block_means(np.clip(scores, -1, 1, out=scores)))
+        scale.append(mixing.block_means(np.abs(scores, out=scores)))
+    blocks = np.concatenate(location + scale)
 
     still = (lowest == highest) & (num_draws > 1)
     frozen = still.all(axis=1)
@@ -138,10 +142,9 @@ def _evidence(blocks: np.ndarray, level: float) -> list[np.ndarray]:
 
 def _examine(x: np.ndarray, level: float) -> np.ndarray:
     """The tests on normal scores, with bulk ESS, tail ESS and R-hat."""
-    scores, ordered = batch.normal_scores(x)
+    bulk, tail, rhat, _, scores, folded = batch.rank_diagnostics(x)
     location = mixing.block_means(scores)
-    blocks = np.concatenate([location, mixing.block_means(batch.folded_scores(x, ordered))])
-    bulk, tail, rhat, _ = batch.rank_diagnostics(x)
+    blocks = np.concatenate([location, mixing.block_means(folded)])
     if x.shape[2] < _SHORT:  # Geyer's sum has no terms, but the chains are independent replicates.
         bulk = tail = np.fmin(mixing.rough_size(location), x[0].size).clip(x.shape[1])
     return np.stack([*_evidence(blocks, level), bulk, tail, rhat], axis=1)

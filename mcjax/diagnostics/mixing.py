@@ -41,19 +41,18 @@ def disagreement(blocks: np.ndarray, level: float) -> np.ndarray:
     _, num_blocks, num_chains = blocks.shape
     if num_blocks < 5:
         return np.zeros(len(blocks))
-    critical = critical_value(level)
     # Rare events and sticky tails make variances noisier than for Gaussian scores. Steps within chains
     # measure that without being fooled by offsets between chains.
     steps = np.diff(blocks, axis=1) ** 2
     kurtosis = batch.sum_of_squares(steps) / steps[0].size / batch.flat(steps).mean(axis=1) ** 2
-    critical = critical * np.sqrt(np.fmax((kurtosis - 1) / 2, 1))
+    noise = np.sqrt(np.fmax((kurtosis - 1) / 2, 1))
     half = num_blocks // 2
     halves = np.stack([blocks[:, :half].mean(axis=1), blocks[:, -half:].mean(axis=1)], axis=1)
-    evidence = _long_chains(blocks, halves)
+    evidence = _long_chains(blocks, halves) / critical_value(level)
     if num_chains >= 8:
-        evidence = np.fmax(evidence, _lasting_memory(blocks))
-        evidence = np.fmax(evidence, _stray_chain(halves))
-    return np.nan_to_num(evidence / critical)
+        evidence = np.fmax(evidence, _lasting_memory(blocks) / critical_value(level))
+        evidence = np.fmax(evidence, _stray_chain(halves) / critical_value(level / num_chains))
+    return np.nan_to_num(evidence / noise)
 
 
 def _long_chains(blocks: np.ndarray, halves: np.ndarray) -> np.ndarray:
@@ -102,8 +101,7 @@ def _stray_chain(halves: np.ndarray) -> np.ndarray:
         (halves[:, 0] - halves[:, 1]).std(axis=1) / math.sqrt(2),
     )
     distance = np.maximum(offsets.min(axis=1), -offsets.max(axis=1)).max(axis=1)
-    # The oddest of many is odd by chance, and the spread of a few is uncertain.
-    allowance = 1 + 0.04 * math.log(num_chains) + 8 / num_chains
+    allowance = 1.1 + 4 / num_chains  # The spread of a few chains is uncertain, and tails are not Gaussian.
     return np.where(distance > 1, distance / spread / allowance, 0)
 
 

@@ -83,19 +83,22 @@ class Quantities:
             [part.reshape(values.shape[1:] + leaf.shape[2:])[()] for part, leaf in pairs]
         )
 
-    def map(self, statistic: Statistic, subset: np.ndarray | None = None, widen: bool = True) -> np.ndarray:
-        """A statistic of every quantity, or of a sorted `subset`. It sees float64, unless not `widen`."""
+    def map(self, statistic: Statistic, subset: np.ndarray | None = None) -> np.ndarray:
+        """A statistic of every quantity, or of a sorted `subset`, given small float64 batches."""
+        return self.map_slabs(
+            lambda slab: np.concatenate([statistic(np.asarray(slab[rows], float)) for rows in batches(slab)]),
+            subset,
+        )
+
+    def map_slabs(self, statistic: Statistic, subset: np.ndarray | None = None) -> np.ndarray:
+        """Like `map`, but the statistic gets many quantities at once, in their own dtype."""
         length = self.num_chains * self.num_draws
         chosen = np.arange(self.size) if subset is None else subset
         threads = max(1, min(_num_cores(), _MAX_THREADS, len(chosen) * length // _BATCH))
-        batch = max(1, _BATCH // length)
 
         def work(task: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-            slab = _read(*task)
-            dtype = np.float32 if slab.dtype == np.float32 and not widen else np.float64
             with np.errstate(all="ignore"):  # Degenerate draws give NaN by design.
-                parts = [slab[start : start + batch] for start in range(0, len(slab), batch)]
-                return np.concatenate([statistic(part.astype(dtype, copy=False)) for part in parts])
+                return statistic(_read(*task))
 
         tasks = list(self._slabs(chosen, max(1, min(_SLAB // length, -(-len(chosen) // threads)))))
         if threads == 1:
@@ -111,6 +114,11 @@ class Quantities:
         for leaf, offset, entries in zip(self.leaves, self._starts, by_leaf, strict=False):
             for start in range(0, len(entries), width):
                 yield leaf, entries[start : start + width] - offset
+
+
+def batches(slab: np.ndarray) -> list[slice]:
+    width = max(1, _BATCH // slab[0].size)
+    return [slice(start, start + width) for start in range(0, len(slab), width)]
 
 
 def per_quantity(statistic: Statistic, draws: PyTree) -> PyTree:

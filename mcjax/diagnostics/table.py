@@ -136,7 +136,7 @@ def _format(heading: str, value: float, scale: float | None) -> str:
 
 
 def _summarize(x: np.ndarray) -> np.ndarray:
-    bulk, tail, rhat, ordered = batch.rank_diagnostics(x)
+    bulk, tail, rhat, ordered = batch.rank_diagnostics(x)[:4]
     deviations, mean, unit = batch.standardize(x)
     sd = unit * batch.standard_deviation(deviations)
     constant = (ordered[:, 0] == ordered[:, -1]) & np.isfinite(mean) & (x[0].size > 1)
