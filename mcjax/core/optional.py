@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 
 
-def require(package: str, feature: str) -> ModuleType:
+def require(package: str, feature: str = "This feature") -> ModuleType:
     """Import an optional package, or say how to install it."""
     try:
         return importlib.import_module(package)

@@ -1,5 +1,14 @@
 """Diagnostics on draws of shape (chain, draw, ...), or on pytrees of them."""
 
+from mcjax.diagnostics.calibration import Calibration, simulation_based_calibration
+from mcjax.diagnostics.classical import (
+    RunLength,
+    ebfmi,
+    expected_squared_jump,
+    gelman_rubin,
+    geweke,
+    raftery_lewis,
+)
 from mcjax.diagnostics.convergence import (
     ess_bulk,
     ess_mean,
@@ -10,17 +19,43 @@ from mcjax.diagnostics.convergence import (
     nested_rhat,
     rhat,
 )
+from mcjax.diagnostics.predictive import PValue, posterior_predictive, predictive_p_value
+from mcjax.diagnostics.series import (
+    MeanInterval,
+    autocorrelation,
+    autocorrelation_time,
+    batch_means,
+    spectral_variance,
+)
+from mcjax.diagnostics.stein import kernel_stein_discrepancy
 from mcjax.diagnostics.table import Summary, summary
 
 __all__ = [
+    "Calibration",
+    "MeanInterval",
+    "PValue",
+    "RunLength",
     "Summary",
+    "autocorrelation",
+    "autocorrelation_time",
+    "batch_means",
+    "ebfmi",
     "ess_bulk",
     "ess_mean",
     "ess_tail",
+    "expected_squared_jump",
+    "gelman_rubin",
+    "geweke",
+    "kernel_stein_discrepancy",
     "mcse_mean",
     "mcse_quantile",
     "mcse_sd",
     "nested_rhat",
+    "posterior_predictive",
+    "predictive_p_value",
+    "raftery_lewis",
     "rhat",
+    "simulation_based_calibration",
+    "spectral_variance",
     "summary",
 ]

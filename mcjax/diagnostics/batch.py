@@ -138,13 +138,13 @@ def autocovariance(centred: np.ndarray) -> np.ndarray:
 
 
 def effective_size(x: np.ndarray) -> np.ndarray:
-    """The multi-chain effective sample size of Vehtari et al. (2021), on chains that are already split."""
+    """The multi-chain effective sample size of Vehtari et al. (2021), on the chains as given."""
     _, num_chains, num_draws = x.shape
     total = num_chains * num_draws
     if num_draws < 2:
         return np.full(len(x), np.nan)
     means = x.mean(axis=2)
-    centred, between = x - means[..., None], means.var(axis=1, ddof=1)
+    centred, between = x - means[..., None], means.var(axis=1, ddof=min(1, num_chains - 1))
     lags: list[np.ndarray] = []
     for num_lags in _DIRECT_LAGS:
         for lag in range(len(lags), min(num_lags, num_draws)):

@@ -9,7 +9,7 @@ import numpy as np
 from mcjax.core import checks
 from mcjax.core.pytree import PyTree
 from mcjax.diagnostics import batch
-from mcjax.diagnostics.quantities import Quantities, Statistic, per_quantity
+from mcjax.diagnostics.quantities import Quantities, Statistic, fraction
 
 
 def _on_split_chains(statistic: Statistic, draws: PyTree) -> PyTree:
@@ -17,7 +17,8 @@ def _on_split_chains(statistic: Statistic, draws: PyTree) -> PyTree:
         usable = batch.can_split(x)
         return np.where(usable, statistic(x) if usable.any() else np.nan, np.nan)
 
-    return per_quantity(guarded, draws)
+    quantities = Quantities(draws)
+    return quantities.unflatten(quantities.map(guarded))
 
 
 def rhat(draws: PyTree) -> PyTree:
@@ -147,9 +148,7 @@ def mcse_quantile(draws: PyTree, probability: float) -> PyTree:
     """
     from scipy.special import betaincinv
 
-    probability = checks.probability("probability", probability)
-    if np.ndim(probability):
-        raise ValueError("probability must be one number. Call mcse_quantile once for each quantile.")
+    probability = fraction("probability", probability)
 
     def statistic(x: np.ndarray) -> np.ndarray:
         ordered = np.sort(batch.flat(x))

@@ -40,27 +40,41 @@ def host_array(name: str, value: Any) -> np.ndarray:
     return array
 
 
+def draw_axes(draws: PyTree, name: str) -> tuple[int, int]:
+    """The numbers of chains and of draws, which all leaves must share."""
+    shapes = {label: leaf.shape for label, leaf in named_leaves(draws, root="it").items()}
+    if not shapes:
+        raise ValueError(f"{name} holds no arrays. Give a (chain, draw, ...) array, or a dict of them.")
+    for label, shape in shapes.items():
+        if len(shape) < 2 or 0 in shape[:2]:
+            raise ValueError(
+                f"{name} must have shape (chain, draw, ...) with at least one draw, but {label} has "
+                f"shape {shape}. For a single chain, add the chain axis: {name}[None]."
+            )
+    axes = {shape[:2] for shape in shapes.values()}
+    if len(axes) > 1:
+        found = ", ".join(f"{label} has {shape[:2]}" for label, shape in shapes.items())
+        raise ValueError(f"All leaves of {name} must share their (chain, draw) axes, but {found}.")
+    return axes.pop()
+
+
+def fraction(name: str, value: Any) -> float:
+    """One number strictly between 0 and 1."""
+    if np.ndim(value):
+        raise ValueError(f"{name} must be one number, but has shape {np.shape(value)}. Make a call for each.")
+    return checks.probability(name, value)
+
+
 class Quantities:
     """The scalar entries of a pytree whose leaves are (chain, draw, ...), numbered in JAX's leaf order."""
 
     def __init__(self, draws: PyTree, name: str = "draws") -> None:
-        self._structure: Any
-        leaves, self._structure = jax.tree.flatten(draws, is_leaf=_is_number_list)
-        if not leaves:
-            raise ValueError(f"{name} holds no arrays. Give a (chain, draw, ...) array, or a dict of them.")
+        self.structure: Any
+        leaves, self.structure = jax.tree.flatten(draws, is_leaf=_is_number_list)
         self.leaves = [host_array(name, leaf) for leaf in leaves]
-        labelled = named_leaves(self._structure.unflatten(self.leaves))
-        self._labels = list(labelled)
-        for label, leaf in labelled.items():
-            if leaf.ndim < 2 or 0 in leaf.shape[:2]:
-                raise ValueError(
-                    f"{name} must have shape (chain, draw, ...) with at least one draw, but {label} has "
-                    f"shape {leaf.shape}. For a single chain, add the chain axis: {name}[None]."
-                )
-        if len({leaf.shape[:2] for leaf in self.leaves}) > 1:
-            found = ", ".join(f"{label} has {leaf.shape[:2]}" for label, leaf in labelled.items())
-            raise ValueError(f"All leaves of {name} must share their (chain, draw) axes, but {found}.")
-        self.num_chains, self.num_draws = self.leaves[0].shape[:2]
+        arrays = self.structure.unflatten(self.leaves)
+        self.num_chains, self.num_draws = draw_axes(arrays, name)
+        self._labels = list(named_leaves(arrays))
         self._starts = np.cumsum([0] + [math.prod(leaf.shape[2:]) for leaf in self.leaves])
         self.size = int(self._starts[-1])
         if not self.size:
@@ -75,11 +89,15 @@ class Quantities:
         pairs = zip(self._labels, self.leaves, strict=True)
         return [_entry_name(label, entry) for label, leaf in pairs for entry in np.ndindex(leaf.shape[2:])]
 
+    def list_some(self, chosen: np.ndarray) -> str:
+        """The names of the quantities in a mask, for a message."""
+        return checks.list_some([self.name(int(index)) for index in np.flatnonzero(chosen)], limit=4)
+
     def unflatten(self, values: np.ndarray) -> PyTree:
         """Values of shape (quantity, *extra) as the pytree, each leaf (*extra, ...)."""
         parts = np.split(np.moveaxis(values, 0, -1), self._starts[1:-1], axis=-1)
         pairs = zip(parts, self.leaves, strict=True)
-        return self._structure.unflatten(
+        return self.structure.unflatten(
             [part.reshape(values.shape[1:] + leaf.shape[2:])[()] for part, leaf in pairs]
         )
 
@@ -119,11 +137,6 @@ class Quantities:
 def batches(slab: np.ndarray) -> list[slice]:
     width = max(1, _BATCH // slab[0].size)
     return [slice(start, start + width) for start in range(0, len(slab), width)]
-
-
-def per_quantity(statistic: Statistic, draws: PyTree) -> PyTree:
-    quantities = Quantities(draws)
-    return quantities.unflatten(quantities.map(statistic))
 
 
 def _entry_name(label: str, entry: tuple[Any, ...]) -> str:
