@@ -5,7 +5,7 @@ import numpy as np
 from mcjax.core import checks
 from mcjax.driver.result import Result
 
-_MESSAGES = {
+MESSAGES = {
     "diverged": (
         "diverged",
         "The draws may miss a region of high curvature, or trajectories leave the support. Use a smaller "
@@ -29,8 +29,8 @@ def trouble_messages(result: Result) -> list[str]:
     messages = []
     for name, counts in result.counts.items():
         kind = name.rpartition(".")[2]
-        if kind in _MESSAGES and counts.any():
-            what, remedy = _MESSAGES[kind]
+        if kind in MESSAGES and counts.any():
+            what, remedy = MESSAGES[kind]
             chains = np.flatnonzero(counts)
             messages.append(
                 f"{counts.sum():,} of {result.num_chains * result.num_steps:,} steps {what} (info.{name}; "
