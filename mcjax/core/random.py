@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.core.normal_quantile import normal_quantile
 from mcjax.core.pytree import namespace
 
 Key = jax.Array
@@ -110,6 +111,8 @@ def _uniforms(key: Any, count: int, dtype: Any) -> jax.Array:
 
 
 def _to_normal(uniforms: jax.Array) -> jax.Array:
+    if uniforms.dtype == np.float64:
+        return normal_quantile(jnp.asarray(uniforms))
     return math.sqrt(2) * jax.lax.erf_inv(2 * uniforms - 1)
 
 
