@@ -3,7 +3,9 @@
 import importlib
 from types import ModuleType
 
-from mcjax import constraints, diagnostics
+from mcjax import adaptation, constraints, diagnostics
+from mcjax.adaptation.sample import sample
+from mcjax.adaptation.warmup import warmup
 from mcjax.compose.block import Block
 from mcjax.compose.cycle import Cycle
 from mcjax.compose.gibbs import Gibbs
@@ -50,12 +52,15 @@ __all__ = [
     "Result",
     "SamplingWarning",
     "Stream",
+    "adaptation",
     "constraints",
     "diagnostics",
     "load",
     "pytree_dataclass",
     "run",
+    "sample",
     "scan",
+    "warmup",
 ]
 
 # Imported on first use, which keeps `import mcjax` quick.

@@ -183,9 +183,7 @@ def align(constraints: Any, position: PyTree, name: str = "position") -> PyTree:
             constraint.check_shape(name, np.shape(leaf))
         return jax.tree.map(lambda _: constraint, position)
     if not isinstance(constraints, dict | tuple | list):
-        raise TypeError(
-            f"constraints for {name} must come from mcjax.constraints, such as Positive(), but is {constraints!r}."
-        )
+        raise TypeError(f"constraints for {name} must be one of mcjax.constraints, but is {constraints!r}.")
     children, structure = jax.tree.flatten_with_path(position, is_leaf=lambda node: node is not position)
     keys = [jax.tree_util.keystr(path, simple=True) for path, _ in children if path]
     if isinstance(constraints, dict):

@@ -3,7 +3,7 @@
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -67,7 +67,9 @@ def _resume(chains: Chains, journal: Journal, schedule: Schedule, num_draws: int
             f"already holds {saved['num_draws']:,} draws, more than num_draws={num_draws:,}",
             "Raise num_draws to extend it, or read it with mcjax.load.",
         )
-    states = from_words(trees.leaves(saved["state"]), chains.program.state)
+    leaves = trees.leaves(saved["state"])
+    wrapping = to_words(chains.states)[len(leaves) :]
+    states = from_words(leaves + wrapping, chains.program.state)
     chains.place(
         states, int(saved["step"]), **{name: saved[name] for name in ("moments", "counts", "products")}
     )
@@ -80,8 +82,13 @@ def collect(
     progress: bool | None,
     journal: Journal | None,
     began: float,
+    unwrap: Callable[[Any], Any] = lambda states: states,
 ) -> Result:
-    """Run placed chains, or those that the journal saved, until each has `num_draws` draws."""
+    """Run placed chains, or those that the journal saved, until each has `num_draws` draws.
+
+    `unwrap` picks the states to save and return, as the first leaves of the chains' own.
+    The other leaves must not change.
+    """
     total, structure = schedule.steps_for(num_draws), jax.tree.structure(chains.program.stored)
     longest = max(_SEGMENT_BYTES // max(check_room(chains, num_draws, journal), 1), 1)
     if journal is not None and "state" in journal.saved:
@@ -89,11 +96,12 @@ def collect(
     stored = chains.allocate(0 if journal else num_draws)
 
     def snapshot() -> dict[str, Any]:
-        now, states = chains.progress, chains.states
+        now, states = chains.progress, unwrap(chains.states)
         streamed = chains.program.streamed if chains.job.stream else None
         return {
             "state": jax.tree.unflatten(jax.tree.structure(states), to_words(states)),
             "step": now.step,
+            "thin": schedule.thin,
             "num_draws": schedule.draws_by(now.step),
             "finished": now.step == total,
             "counts": now.counts,
@@ -134,6 +142,6 @@ def collect(
         resume = " Repeat the call to resume." if journal else ""
         checks.warn(f"Interrupted: the result holds the first {done:,} of {num_draws:,} draws.{resume}")
 
-    last = snapshot() | {"state": chains.states}
+    last = snapshot() | {"state": unwrap(chains.states)}
     arrays = journal.draw_arrays() if journal else [array[:, : last["num_draws"]] for array in stored]
     return assemble(last, jax.tree.unflatten(structure, arrays), chains.job.kernel, time.monotonic() - began)

@@ -20,6 +20,7 @@ from mcjax.core.pytree import PyTree
 T = TypeVar("T")
 _TILE_NUMBERS = 2**15  # in one array of a tile, so that a step's arrays stay in a core's cache
 _SMALLEST_TILE, _LARGEST_TILE = 32, 512
+_SMALL = 2**12
 
 
 def num_cores() -> int:
@@ -68,7 +69,13 @@ class Layout:
         return function
 
     def put(self, tree: PyTree, axis: int | None) -> PyTree:
-        return jax.device_put(tree, self.sharding(axis))
+        def place(leaf: Any) -> Any:
+            if np.size(leaf) > _SMALL or isinstance(leaf, jax.Array):
+                return jax.device_put(leaf, self.sharding(axis))
+            array = np.asarray(leaf)  # a compiled call moves small arrays far sooner than device_put
+            return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+
+        return jax.tree.map(place, tree)
 
     def fetch(self, tree: PyTree) -> PyTree:
         return jax.tree.map(np.asarray, tree)
@@ -93,7 +100,13 @@ class Layout:
     def each(self, work: Callable[[int], T]) -> list[T]:
         """`work(part number)` for every part."""
         numbers = range(math.ceil(self.num_chains / self.part_size))
-        return [work(0)] if len(numbers) == 1 else list(workers().map(work, numbers))
+        has_float64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+        def work_alike(number: int) -> T:
+            with jax.enable_x64(has_float64):  # the caller may have set it for its own thread only
+                return work(number)
+
+        return [work(0)] if len(numbers) == 1 else list(workers().map(work_alike, numbers))
 
 
 class Sharded(Layout):
@@ -126,7 +139,7 @@ class Sharded(Layout):
 
     def put(self, tree: PyTree, axis: int | None) -> PyTree:
         if not self._spans_hosts:
-            return super().put(tree, axis)
+            return jax.device_put(tree, self.sharding(axis))
 
         def place(leaf: Any) -> jax.Array:
             array = np.asarray(leaf, jax.typeof(leaf).dtype)

@@ -15,7 +15,7 @@ import numpy as np
 
 from mcjax.core import checks, random
 from mcjax.core.kernel import Kernel
-from mcjax.core.pytree import PyTree, pytree_dataclass, size, static
+from mcjax.core.pytree import PyTree, pytree_dataclass, size
 from mcjax.driver import streaming
 from mcjax.driver.block import Span, run_block
 from mcjax.driver.compilation import abstract, compile_for
@@ -34,24 +34,16 @@ class Job:
     kernel: Kernel
     record: Record | None = None
     stream: streaming.Stream | None = None
-    present: Callable[[PyTree], PyTree] | None = None
-    """Maps the kernel's draw to the one that the user sees."""
-    keeps_info: bool = static(default=True)
-
-    def draw(self, state: Any) -> PyTree:
-        draw = self.kernel.draw(state)
-        return draw if self.present is None else self.present(draw)
+    present: Callable[[Any], Any] | None = None
+    """Maps the kernel's state to the one that the user sees, whose position is then the draw."""
 
     def observe(self, state: Any, info: Any) -> tuple[dict[str, PyTree], PyTree]:
         """What is stored of a kept step, and what is streamed."""
-        streamed, seen = None, state
-        if self.present is not None:
-            seen = state._replace(position=self.draw(state))
+        seen = state if self.present is None else self.present(state)
+        draw, streamed = self.kernel.draw(state) if self.present is None else seen.position, None
         if self.stream is not None:
             with checks.traceable("statistic"):
-                streamed = (
-                    self.draw(state) if self.stream.statistic is None else self.stream.statistic(seen, info)
-                )
+                streamed = draw if self.stream.statistic is None else self.stream.statistic(seen, info)
             if not size(streamed):
                 raise ValueError("statistic must return at least one number.")
         if self.record is not None:
@@ -59,7 +51,7 @@ class Job:
                 return {"draws": self.record(seen, info), "info": None}, streamed
         if self.stream is not None:
             return {"draws": None, "info": None}, streamed
-        return {"draws": self.draw(state), "info": info if self.keeps_info else None}, None
+        return {"draws": draw, "info": info}, None
 
 
 def _is_key(leaf: Any) -> bool:

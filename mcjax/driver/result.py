@@ -29,6 +29,8 @@ class Result:
             `accepted`, `num_gradients`, `nonfinite`, `diverged`, `exhausted` and `collapsed`.
         statistics: streaming statistics, if a `Stream` was given.
         kernel: the kernel that ran (from `sample`, as tuned). None after `load`.
+        warmup: from `sample`, how the warm-up went: a `WarmupResult`.
+        thin: the steps for each kept draw.
         seconds: the wall time of the call, compilation included.
         interrupted: whether the run stopped before it had all its draws.
     """
@@ -39,6 +41,8 @@ class Result:
     counts: dict[str, np.ndarray]
     statistics: streaming.Statistics | None
     kernel: Any
+    warmup: Any = None
+    thin: int
     num_chains: int
     num_draws: int
     num_steps: int
@@ -119,6 +123,7 @@ def assemble(snapshot: dict[str, Any], stored: dict[str, Any], kernel: Any, seco
         statistics=statistics,
         kernel=kernel,
         num_chains=len(jax.tree.leaves(snapshot["state"])[0]),
+        thin=int(snapshot["thin"]),
         num_draws=num_draws,
         num_steps=int(snapshot["step"]),
         seconds=seconds,

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mcjax.core import checks
+from mcjax.core.pytree import ravel
 from mcjax.driver.result import Result
 
 MESSAGES = {
@@ -36,4 +37,23 @@ def trouble_messages(result: Result) -> list[str]:
                 f"{counts.sum():,} of {result.num_chains * result.num_steps:,} steps {what} (info.{name}; "
                 f"chain{'s' * (len(chains) > 1)} {checks.list_some(chains)}). {remedy}"
             )
+    return messages
+
+
+def streaming_messages(result: Result) -> list[str]:
+    """What streaming statistics alone can tell of a run's health."""
+    if result.statistics is None or result.num_draws < 2:
+        return []
+    variance, mcse, rhat = (ravel(getattr(result.statistics, name)) for name in ("variance", "mcse", "rhat"))
+    if not np.isfinite(variance).all() or not np.any(variance > 0):
+        return ["Some streamed statistics are not finite, or none of them varies. Check the statistic."]
+    messages, varies = [], variance > 0
+    # Unsplit R-hat² is near 1 + τ/n at equilibrium, so only a large value proves anything for short chains.
+    if result.num_chains > 1 and not np.all(rhat[varies] ** 2 < 1.02 + 10 / result.num_draws):
+        messages.append(
+            f"The chains disagree: R-hat reaches {np.max(rhat[varies]):.2f}. Raise num_draws or num_warmup, "
+            "and look for separate modes in result.statistics.chain_means."
+        )
+    if (ess := np.min(variance[varies] / mcse[varies] ** 2)) < 400:
+        messages.append(f"The effective sample size (ESS) is only {ess:.0f}. Raise num_draws or num_chains.")
     return messages

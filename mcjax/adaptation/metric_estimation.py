@@ -1,0 +1,262 @@
+"""Estimating a metric from the positions and gradients of all chains.
+
+The estimate is the Σ with Σ Cov(gradient) Σ = Cov(position): the linear map that brings the target
+closest to a standard normal in Fisher divergence. For a Gaussian it is exact from any d + 1 points in
+general position, converged or not, which is what lets warm-up be short. Without gradients, Σ is
+Cov(position).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcjax.adaptation.tuner import median, norms
+from mcjax.core.metric import Dense, Diagonal, Identity, LowRank, Metric
+from mcjax.core.pytree import namespace
+
+KINDS = ("diagonal", "low_rank", "dense")
+ALWAYS_DENSE = 64  # up to this dimension a dense metric costs next to nothing
+_LARGEST_DENSE = 2000
+_RANK = 24
+_SAMPLE_ROWS, _ROWS_PER_STEP = 1024, 32
+_OUTLIER = 4.0  # in median norms
+
+
+class Spread(NamedTuple):
+    """A weighted mean, and the sum of squared deviations (outer products, for a dense metric)."""
+
+    mean: Any
+    squares: Any
+
+    def merged(self, rows: Any, weights: Any, weight_before: Any) -> "Spread":
+        xp, weight = namespace(self, rows), weights.sum()
+        mean = weights @ rows / weight
+        share, shift = weight / (weight + weight_before), mean - self.mean
+        between = shift * xp.sqrt(share * weight_before)
+        deviations = xp.concatenate([(rows - mean) * xp.sqrt(weights)[:, None], between[None]])
+        added = (
+            deviations.T @ deviations
+            if self.squares.ndim == 2
+            else xp.einsum("ij,ij->j", deviations, deviations)
+        )
+        return Spread(self.mean + share * shift, self.squares + added)
+
+
+class Window(NamedTuple):
+    """What has been seen since the metric was last set. A dense metric sees it in whitened coordinates."""
+
+    origin: Any
+    num_steps: Any
+    num_moves: Any
+    weight: Any
+    positions: Spread
+    gradients: Spread | None
+    sample: Any
+    """For the low-rank estimate: recent (position, gradient) rows, and their weights."""
+
+
+def default_kind(dimension: int) -> str:
+    return "dense" if dimension <= ALWAYS_DENSE else "diagonal"
+
+
+def converted(metric: Metric, kind: str, dimension: int, xp: Any) -> Metric:
+    """A metric of this kind to start from, close to the given one."""
+    if kind == "dense":
+        identity = xp.eye(dimension)
+        return Dense(metric.color(identity).T, metric.whiten(identity).T)
+    if isinstance(metric, Identity):
+        scale = xp.ones(dimension)
+    else:
+        scale = norms(xp, metric.factor) if isinstance(metric, Dense) else metric.scale  # type: ignore[attr-defined]
+    scale, rank = xp.asarray(scale, float), min(_RANK, dimension)
+    return Diagonal(scale) if kind == "diagonal" else LowRank(scale, xp.eye(dimension, rank), xp.ones(rank))
+
+
+def open_window(metric: Metric, origin: Any, has_gradients: bool, keeps_sample: bool) -> Window:
+    xp, dimension = namespace(origin), len(origin)
+    empty = Spread(xp.zeros(dimension), xp.zeros((dimension,) * (2 if isinstance(metric, Dense) else 1)))
+    sample = None
+    if keeps_sample:
+        sample = (xp.zeros((_SAMPLE_ROWS, 1 + has_gradients, dimension)), xp.zeros(_SAMPLE_ROWS))
+    zero = xp.zeros(())
+    return Window(origin, xp.zeros((), int), zero, zero, empty, empty if has_gradients else None, sample)
+
+
+def _written(array: Any, rows: Any, values: Any) -> Any:
+    if isinstance(array, np.ndarray):
+        array[rows] = values  # in place: the host's loop holds the only reference, and a copy would be large
+        return array
+    return array.at[rows].set(values)
+
+
+def observe(window: Window, metric: Metric, positions: Any, gradients: Any, num_moves: Any) -> Window:
+    """Add one step's (chain, d) arrays.
+
+    A chain far from the rest gets less weight. Positions and gradients share the weights, which keeps
+    the estimate exact for a Gaussian.
+    """
+    xp = namespace(window.origin)
+    raw = [positions - window.origin] + ([] if gradients is None else [gradients])
+    white = [view(rows) for view, rows in zip((metric.whiten, metric.force), raw, strict=False)]
+    weights = xp.ones(len(positions))
+    for rows in white:
+        lengths = norms(xp, rows) + 1e-30
+        weights = xp.minimum(weights, (_OUTLIER * median(xp, lengths) / lengths) ** 2)
+    usable = weights > 0  # a norm can overflow
+    weights = xp.where(usable, weights, 1e-30)
+    seen = [xp.where(usable[:, None], rows, 0) for rows in (white if isinstance(metric, Dense) else raw)]
+
+    sample = window.sample
+    if sample is not None:
+        count = min(len(positions), _ROWS_PER_STEP)
+        turn = window.num_steps * count + xp.arange(count)
+        chains, slots = turn % len(positions), turn % _SAMPLE_ROWS
+        rows = xp.stack([part[chains] for part in seen], axis=1)
+        sample = _written(sample[0], slots, rows), _written(sample[1], slots, weights[chains])
+    return window._replace(
+        num_steps=window.num_steps + 1,
+        num_moves=window.num_moves + num_moves,
+        weight=window.weight + weights.sum(),
+        positions=window.positions.merged(seen[0], weights, window.weight),
+        gradients=window.gradients and window.gradients.merged(seen[1], weights, window.weight),
+        sample=sample,
+    )
+
+
+def _variances(window: Window, spread: Spread) -> Any:
+    squares = spread.squares
+    return (squares.diagonal() if squares.ndim == 2 else squares) / window.weight
+
+
+def _scales(window: Window, reach: Any, fallback: Any) -> tuple[Any, Any, Any]:
+    """Each coordinate's scale, and the variances of position and gradient behind it.
+
+    Where the gradient hardly varies (a flat density between walls), the scale is held to `reach`
+    times the positions' spread. Where nothing moved, it is `fallback`.
+    """
+    xp, positions = namespace(window.origin), _variances(window, window.positions)
+    sound = (positions > 0) & xp.isfinite(positions)
+    positions = xp.where(sound, positions, fallback**2)
+    if window.gradients is None:
+        return xp.sqrt(positions), positions, None
+    gradients = _variances(window, window.gradients)
+    gradients = xp.where(sound & xp.isfinite(gradients), gradients, 1 / positions)
+    gradients = xp.maximum(gradients, 1 / (reach**4 * positions))
+    return xp.sqrt(xp.sqrt(positions) / xp.sqrt(gradients)), positions, gradients
+
+
+def _root(covariance: Any, variances: Any, shrinkage: Any) -> Any:
+    """A Cholesky factor, with these variances and with correlations shrunk towards zero."""
+    xp = namespace(covariance)
+    deviations, identity = xp.sqrt(variances), xp.eye(len(variances))
+    correlation = xp.nan_to_num(covariance / xp.outer(deviations, deviations), posinf=0, neginf=0) * (
+        1 - identity
+    )
+    shrinkage = xp.maximum(shrinkage, 100 * len(variances) * xp.finfo(correlation.dtype).eps)
+    try:
+        return deviations[:, None] * xp.linalg.cholesky(correlation / (1 + shrinkage) + identity)
+    except np.linalg.LinAlgError:
+        return xp.diag(deviations)
+
+
+def _balanced(position_root: Any, gradient_root: Any) -> tuple[Any, Any]:
+    """L and its inverse, such that L⁻¹ x and Lᵀ g have equal covariance. No product is squared."""
+    xp = namespace(position_root)
+    left, singular, right = xp.linalg.svd(gradient_root.T @ position_root)
+    return position_root @ right.T / xp.sqrt(singular), (gradient_root @ left / xp.sqrt(singular)).T
+
+
+def _dense(window: Window, metric: Dense, reach: Any) -> tuple[Metric, Any]:
+    xp, dimension = namespace(window.origin), len(window.origin)
+    scale, position_variances, gradient_variances = _scales(window, reach, 1.0)
+    covariance = window.positions.squares / window.weight
+    # Shrinking in whitened coordinates leans on the last estimate, so strong correlations still build up.
+    if window.gradients is None:
+        factor = _root(covariance, position_variances, 10 * dimension / (window.num_moves + 1))
+        inverse = xp.linalg.inv(factor)
+    else:
+        shrinkage = xp.maximum(4 * dimension / (window.num_moves + 1) - 1, 0) ** 2
+        factor, inverse = _balanced(
+            _root(covariance, position_variances, shrinkage),
+            _root(window.gradients.squares / window.weight, gradient_variances, shrinkage),
+        )
+    ones = xp.ones(dimension)
+    sound = xp.all(xp.abs(inverse @ (factor @ ones) - 1) < 1e-2)  # else rounding has won: rescale only
+    factor, inverse = xp.where(sound, factor, xp.diag(scale)), xp.where(sound, inverse, xp.diag(1 / scale))
+    return Dense(metric.factor @ factor, inverse @ metric.inverse_factor), scale
+
+
+def _low_rank(window: Window, scale: Any) -> tuple[LowRank, Any]:
+    """The estimate, and how far from a standard normal the other directions remain (1 for not at all).
+
+    For a standard normal, position + gradient vanishes, so its principal directions are where a diagonal
+    metric fails. Half of the sample finds them and the other half measures them, so noise finds nothing.
+    """
+    xp, (rows, weights) = namespace(scale), window.sample
+    rank = min(_RANK, len(scale))
+    rows = (rows - xp.tensordot(weights, rows, 1) / weights.sum()) * xp.sqrt(weights)[:, None, None]
+    halves = rows.reshape(-1, 2, _ROWS_PER_STEP, *rows.shape[1:]).swapaxes(0, 1)
+    search, test = halves.reshape(2, -1, *rows.shape[1:])
+    test_weight = weights.reshape(-1, 2, _ROWS_PER_STEP)[:, 1].sum() + 1e-30
+
+    def whitened(half: Any, scale: Any) -> list[Any]:
+        return [half[:, 0] / scale] + ([] if window.gradients is None else [half[:, 1] * scale])
+
+    def leftover(rows: Any) -> Any:
+        variances = ((rows - rows @ directions @ directions.T) ** 2).sum(0) / test_weight
+        return variances + 0.05 * median(xp, variances) + 1e-30
+
+    directions, misfit = sum(whitened(search, scale))[:rank].T, xp.ones(())
+    for rounds_left in (3, 2, 1, 0):
+        residual = sum(whitened(search, scale))
+        for _ in range(2):
+            directions = xp.linalg.qr(residual.T @ (residual @ xp.linalg.qr(directions)[0]))[0]
+        if rounds_left and 2 * rank <= len(scale):
+            # A few long directions distort every marginal, so fit the diagonal again without them.
+            rest = [leftover(rows) for rows in whitened(test, scale)]
+            rest += [1 / rest[0]] * (window.gradients is None)
+            scale, misfit = scale * (rest[0] / rest[1]) ** 0.25, xp.sqrt(rest[0] * rest[1]).mean()
+
+    projected = [rows @ directions for rows in whitened(test, scale)]
+    covariances = [along.T @ along / test_weight for along in projected]
+    shrinkage = xp.maximum(8 * rank / (xp.minimum(window.num_moves, _SAMPLE_ROWS) + 1) - 1, 0) ** 2
+    roots = [_root(covariance, covariance.diagonal() + 1e-30, shrinkage) for covariance in covariances]
+    rotation, stretch, _ = xp.linalg.svd(roots[0] if window.gradients is None else _balanced(*roots)[0])
+    return LowRank(scale, directions @ rotation, stretch), misfit
+
+
+def _has_sample(window: Window) -> Any:
+    return (window.sample[1] > 0).sum() >= 4 * _ROWS_PER_STEP
+
+
+def estimate(window: Window, metric: Metric, reach: Any) -> tuple[Metric, Any]:
+    """The next metric, of the same kind, and the largest factor by which a scale changed."""
+    xp = namespace(window.origin)
+    if isinstance(metric, Dense):
+        metric, change = _dense(window, metric, reach)
+    else:
+        previous = metric.scale  # type: ignore[attr-defined]
+        scale = _scales(window, reach, previous)[0]
+        if isinstance(metric, LowRank):
+            fitted = _low_rank(window, scale)[0]
+            sound = _has_sample(window) & xp.isfinite(fitted.directions.sum()) & xp.all(fitted.stretch > 0)
+            scale, directions = (
+                xp.where(sound, fitted.scale, scale),
+                xp.where(sound, fitted.directions, metric.directions),
+            )
+            metric = LowRank(scale, directions, xp.where(sound, fitted.stretch, 1))
+        else:
+            metric = Diagonal(scale)
+        change = scale / previous
+    return metric, xp.exp(xp.abs(xp.log(change)).max())
+
+
+def warranted_kind(window: Window, metric: Metric, num_points: int) -> str:
+    """The cheapest kind that the window's evidence supports, given a later window's number of points."""
+    if not _has_sample(window):
+        return "diagonal"
+    dimension = len(window.origin)
+    fitted, misfit = _low_rank(window, _scales(window, 2.0, metric.scale)[0])  # type: ignore[attr-defined]
+    if max(fitted.stretch.max(), 1) / min(fitted.stretch.min(), 1) < 2:
+        return "diagonal"
+    return "dense" if misfit > 2 and dimension <= min(_LARGEST_DENSE, num_points / 2) else "low_rank"

@@ -1,0 +1,55 @@
+"""Telling, window by window, whether chains are still on their way, and which are stuck where no mass is.
+
+A low density alone proves nothing, since a wide mode has a low density and may hold most of the mass.
+So each chain estimates the log mass around it, as its mean log density plus the entropy that the size
+of its gradients implies, and is given up only when that falls short by far more than it can err.
+"""
+
+from typing import Any, NamedTuple
+
+from mcjax.adaptation.tuner import median
+from mcjax.core.pytree import namespace
+
+
+class Watch(NamedTuple):
+    """For each chain, sums over the current window, and its mean log density in the last one."""
+
+    logdensity: Any
+    squared_force: Any
+    previous: Any
+
+    @classmethod
+    def start(cls, logdensity: Any, force: Any) -> "Watch":
+        xp = namespace(logdensity)
+        logdensity = xp.asarray(logdensity, float)
+        return cls(xp.zeros_like(logdensity), None if force is None else xp.zeros_like(force), logdensity)
+
+    def observe(self, logdensity: Any, force: Any) -> "Watch":
+        squared = None if force is None else self.squared_force + force**2
+        return Watch(self.logdensity + logdensity, squared, self.previous)
+
+
+def review(watch: Watch, num_steps: Any, dimension: int) -> tuple[Any, Any]:
+    """For each chain, the one to go on from (itself, unless stuck); and whether any still drifts."""
+    xp = namespace(watch.logdensity)
+    level, chains = watch.logdensity / num_steps, xp.arange(len(watch.logdensity))
+    gain, noise = (
+        level - watch.previous,
+        dimension**0.5,
+    )  # of a difference of two log densities, at equilibrium
+    stuck, sources = xp.zeros(len(chains), bool), chains
+    if watch.squared_force is not None:
+        # The floor stops a flat stretch from claiming infinite mass.
+        squares = xp.maximum(watch.squared_force, 1e-6 * median(xp, watch.squared_force) + 1e-30)
+        mass = level - xp.log(squares).sum(1) / 2
+        best, margin = xp.argmax(mass), 25 + 5 * dimension
+        gap = xp.minimum(mass[best] - mass, level[best] - level)
+        stuck = (gap > margin) & (gain < gap / 20)  # a climbing chain may be heading for a mode of its own
+        sound = mass > mass[best] - margin
+        donors = xp.argsort(~sound, stable=True)[chains % xp.maximum(sound.sum(), 1)]
+        sources = xp.where(stuck, donors, chains)
+    gain = xp.where(stuck, 0, gain)
+    drifting = xp.any(gain > 10 + 5 * noise) | (
+        xp.abs(median(xp, gain)) > 0.5 + 4 * noise / len(chains) ** 0.5
+    )
+    return sources, drifting | xp.any(stuck)

@@ -1,0 +1,197 @@
+"""From a log density to diagnosed draws, with no tuning asked of the user."""
+
+import dataclasses
+import os
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcjax.adaptation import starts, thinning
+from mcjax.adaptation.population import PacedState
+from mcjax.adaptation.warmup import KIND_CODES, UNSETTLED, Session, WarmupResult, outcome, plan, restored
+from mcjax.core import checks, random
+from mcjax.core.kernel import LogDensity
+from mcjax.core.pytree import PyTree, evolve, named_leaves, pytree_dataclass, ravel
+from mcjax.core.random import Key
+from mcjax.core.transforms import Constrain, Unconstrained
+from mcjax.diagnostics.health import convergence_problems
+from mcjax.driver.chains import Chains, Schedule
+from mcjax.driver.collect import check_length, check_room, collect
+from mcjax.driver.journal import Journal, digest, open_journal, probe
+from mcjax.driver.program import Job, to_words
+from mcjax.driver.result import Result
+from mcjax.driver.run import check_concrete, check_outputs
+from mcjax.driver.scan import Record
+from mcjax.driver.streaming import Stream
+from mcjax.driver.trouble import streaming_messages, trouble_messages
+from mcjax.mcmc.hmc import HMC
+from mcjax.mcmc.langevin import MALA
+from mcjax.mcmc.nuts import NUTS
+from mcjax.mcmc.random_walk import RandomWalk
+
+_METHODS = {
+    "hmc": lambda logdensity: HMC(logdensity, 0.5, 1),
+    "nuts": lambda logdensity: NUTS(logdensity, 0.5),
+    "mala": lambda logdensity: MALA(logdensity, 0.1),
+    "random_walk": lambda logdensity: RandomWalk(logdensity, 0.5),
+}
+_FEWEST_FOR_HMC = 8  # fewer chains say too little about the best trajectory length
+
+
+@pytree_dataclass
+class _NaturalState:
+    """A chain's state as the user thinks of it."""
+
+    constrain: Constrain | None
+
+    def __call__(self, paced: PacedState) -> Any:
+        state = paced.state
+        return state if self.constrain is None else state._replace(position=self.constrain(state.position))
+
+
+def _pilot_thin(chains: Chains, kernel: Any) -> int:
+    """Take a few steps with the frozen kernel, which also lets the chains settle into it."""
+    chains.retune(kernel)
+    length = thinning.pilot_length(chains.num_chains)
+    stored = chains.allocate(length)
+    chains.progress = chains.ahead(chains.progress.step + length, Schedule(0, 1), stored)
+    pilot = jax.tree.unflatten(jax.tree.structure(chains.program.stored), stored)
+    cost = np.mean(getattr(pilot["info"], "num_gradients", 1))
+    return thinning.choose_thin(ravel(pilot["draws"], batch_axes=2), float(cost))
+
+
+def _tune(
+    session: Session, states: PacedState, progress: bool | None, journal: Journal | None
+) -> tuple[WarmupResult, PacedState, int]:
+    """The warm-up's outcome, the states to sample from, and the thinning that suits them."""
+    if journal is not None and "tuning" in journal.saved:
+        saved = journal.saved["tuning"]
+        session.switch(session.warm, KIND_CODES[int(saved["kind"])])
+        template = session.template.kernel
+        kernel = restored(saved["kernel"], evolve(template, logdensity=None))
+        positions = restored(saved["positions"], states.position)
+        numbers = int(saved["num_steps"]), int(saved["num_rescued"]), bool(saved["settled"])
+        warmed = WarmupResult(evolve(kernel, logdensity=template.logdensity), positions, *numbers)
+        return warmed, states, int(saved["thin"])
+
+    state = session.run(states, progress, journal)
+    warmed = outcome(session.warm, state)
+    thin = _pilot_thin(session.chains, session.warm._pace(warmed.kernel, np.zeros(())))
+    if journal is not None:
+        journal.constants["tuning"] = vars(warmed) | {
+            "kernel": to_words(evolve(warmed.kernel, logdensity=None)),
+            "positions": to_words(warmed.positions),
+            "kind": KIND_CODES.index(session.kind),
+            "thin": thin,
+        }
+    return warmed, session.chains.states, thin
+
+
+def _report(result: Result) -> None:
+    floats = {name: leaf for name, leaf in named_leaves(result.draws).items() if leaf.dtype.kind == "f"}
+    problems = convergence_problems(floats) if floats else streaming_messages(result)
+    if problems and not result.warmup.settled:
+        problems.append(UNSETTLED.format(result.warmup.num_steps, "num_warmup"))
+    for message in trouble_messages(result) + problems:
+        checks.warn(message)
+
+
+def sample(
+    logdensity: LogDensity,
+    position: PyTree,
+    key: Key | int,
+    *,
+    num_chains: int = 64,
+    num_draws: int = 1000,
+    constraints: Any = None,
+    method: str = "auto",
+    num_warmup: int | None = None,
+    metric: str = "auto",
+    target_acceptance: float | None = None,
+    thin: int | None = None,
+    record: Record | None = None,
+    stream: Stream | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Sequence[Any] | None = None,
+) -> Result:
+    """Draw from a density: disperse the chains, warm up, run, diagnose, and warn of any trouble.
+
+    Args:
+        logdensity: a JAX function of one position that returns log π, up to a constant. Pass data as
+            `jax.tree_util.Partial(f, data)`, and new data of the same shape will compile nothing.
+        position: one point, as any pytree. It gives the structure, and chains start within 2 of it in
+            each unconstrained coordinate.
+        key: a JAX key or an integer seed.
+        num_chains, num_draws: chains, and draws kept in each.
+        constraints: one of `mcjax.constraints`, or a dict of them by entry. The density, `position` and
+            the draws are then on the natural scale; `result.state` and `result.kernel` are unconstrained.
+        method: "hmc", "nuts", "mala" or "random_walk" (which needs no gradient). "auto" is HMC with a
+            tuned trajectory length, or NUTS below 8 chains.
+        num_warmup, metric, target_acceptance: as `num_steps`, `metric` and `target_acceptance` in `warmup`.
+        thin: steps for each kept draw. By default, more than one when steps are cheap and correlated.
+        record, stream, progress, checkpoint, devices: as for `run`.
+
+    >>> from mcjax.constraints import Positive
+    >>> result = sample(lambda x: 2 * jax.numpy.log(x) - x, 1.0, 0, constraints=Positive())
+    >>> result.draws.shape, round(float(result.draws.mean()), 1)
+    ((64, 1000), 3.0)
+    """
+    began = time.monotonic()
+    checks.function("logdensity", logdensity)
+    key = random.key_words(key)
+    check_concrete("sample", logdensity, position, key)
+    check_outputs(record, stream)
+    num_chains, num_draws = checks.count("num_chains", num_chains), checks.count("num_draws", num_draws)
+    num_warmup = None if num_warmup is None else checks.count("num_warmup", num_warmup, minimum=20)
+    thin = None if thin is None else checks.count("thin", thin)
+    if checks.choice("method", method, ("auto", *_METHODS)) == "auto":
+        method = "hmc" if num_chains >= _FEWEST_FOR_HMC else "nuts"
+    centre, constrain = starts.centre_of(position, constraints)
+    start_key, warmup_key, sampling_key = random.fold_words(np.asarray(key), np.arange(3))
+
+    kernel = _METHODS[method](logdensity if constrain is None else Unconstrained(logdensity, constrain))
+    positions, natural = starts.dispersed(centre, start_key, num_chains), _NaturalState(constrain)
+    warm = plan(kernel, positions, num_warmup, metric=metric, target_acceptance=target_acceptance)
+    session = Session(warm, positions, warmup_key, devices, lambda kernel: Job(kernel, present=natural))
+
+    def sampler(kernel: Any) -> Chains:
+        return Chains(Job(kernel, record, stream, natural), positions, sampling_key, devices)
+
+    outputs = sampler(session.template)
+    if checkpoint is None:
+        check_room(outputs, num_draws, None)
+    check_length(Schedule(0, thin or 1), num_draws)
+    states = starts.finite_states(session.initial_states, centre, positions, start_key)
+
+    def settings() -> dict[str, Any]:
+        return {
+            "call": "sample",
+            "num_chains": num_chains,
+            "key": np.asarray(key).tolist(),
+            "position": digest(centre),
+            "logdensity": digest(kernel.logdensity),
+            "method": method,
+            "num_warmup": num_warmup,
+            "metric": metric,
+            "target_acceptance": warm.target_acceptance,
+            "thin": thin,
+            "covariance": bool(stream and stream.covariance),
+        }
+
+    with open_journal(checkpoint, session.chains.layout, settings) as journal:
+        if journal is not None:
+            outputs.place(states)
+            journal.check_probe(probe(outputs))
+        warmed, states, suited_thin = _tune(session, states, progress, journal)
+        schedule = Schedule(0, thin or suited_thin)
+        check_length(schedule, num_draws)
+        chains = sampler(session.warm._pace(warmed.kernel, np.zeros(())))
+        chains.place(states)
+        result = collect(chains, schedule, num_draws, progress, journal, began, lambda states: states.state)
+    result = dataclasses.replace(result, kernel=warmed.kernel, warmup=warmed)
+    _report(result)
+    return dataclasses.replace(result, seconds=time.monotonic() - began)

@@ -1,0 +1,37 @@
+"""Choosing how many steps to take for each kept draw."""
+
+import numpy as np
+
+_OVERHEAD = 5.0
+"""A draw's other costs (storing, diagnosing, its share of compiling and warm-up), in gradients."""
+_MOST_GRADIENTS = 32  # for one draw: beyond this, thinning has no overhead left to spread
+_MOST_CHAINS = 128
+
+
+def pilot_length(num_chains: int) -> int:
+    return max(16, min(1024 // num_chains, 256))
+
+
+def _slowest_correlation(draws: np.ndarray) -> float:
+    """The largest lag-one autocorrelation of any coordinate or its distance from the centre."""
+    deviations = draws - draws.mean((0, 1))
+    spread = deviations.std((0, 1))
+    deviations = np.clip(deviations[..., spread > 0] / spread[spread > 0], -3, 3)
+    series = np.concatenate([deviations, np.abs(deviations)], axis=-1)
+    correlations = 1 - (np.diff(series, axis=1) ** 2).mean((0, 1)) / (2 * series.var((0, 1)) + 1e-30)
+    # The largest of many estimates is high by chance.
+    chance = np.sqrt(np.log(1 + correlations.size) / (draws.shape[0] * draws.shape[1]))
+    return float(
+        np.clip(correlations.max(initial=0) - chance * (1 - correlations.max(initial=0) ** 2), 0, 0.99)
+    )
+
+
+def choose_thin(draws: np.ndarray, gradients_per_step: float) -> int:
+    """The thinning with the most effective draws for its cost, from a pilot of shape (chain, draw, d).
+
+    Cost is counted in gradients and not by a clock, so that a key always gives the same draws.
+    """
+    options = np.arange(1, max(int(_MOST_GRADIENTS / gradients_per_step), 1) + 1)
+    with np.errstate(all="ignore"):
+        left = _slowest_correlation(np.nan_to_num(draws[:_MOST_CHAINS].astype(float))) ** options
+    return int(options[np.argmax((1 - left) / (1 + left) / (_OVERHEAD + options * gradients_per_step))])

@@ -1,0 +1,223 @@
+"""Tuning the Hamiltonian kernels: a step size that avoids divergences, and HMC's trajectory length."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+from mcjax.adaptation.step_size import Memory, StepTuner, flat
+from mcjax.adaptation.tuner import Options, Stage, Step, Tuner, tuner_for, when
+from mcjax.core.metric import Identity
+from mcjax.core.pytree import evolve, namespace
+from mcjax.mcmc.hmc import HMC
+from mcjax.mcmc.integrators import Leapfrog
+from mcjax.mcmc.nuts import NUTS
+
+MOST_LEAPFROG = 1000
+_MOST_CAUTIOUS = 0.98  # the highest acceptance that failed trajectories can demand
+_LONGEST_STEP = 1.55  # a little over a quarter turn of a standard normal
+_COST_EXPONENT = 0.5
+
+
+class Length(NamedTuple):
+    """The trajectory's mean duration is exp(log_ratio) standard deviations of the widest direction."""
+
+    log_ratio: Any
+    centre: Any
+    direction: Any  # in whitened coordinates; the running power iterate, not normalised
+    variance: Any
+    jump: Any  # a running mean of the criterion
+    log_duration: Any  # a running mean, for freezing
+
+
+class Extra(NamedTuple):
+    failures: Any
+    """A running rate of trajectories with a gross energy error."""
+    exploring: Any
+    num_steps: Any
+    length: Length | None
+
+
+@dataclasses.dataclass(frozen=True)
+class HamiltonianTuner(StepTuner):
+    """Raises the target acceptance while trajectories fail.
+
+    The mean acceptance hides a few chains stuck where curvature is high, and they are the ones that
+    bias a run. Failures only raise the target and are left out of the mean, since at a wall of the
+    support no step size is small enough.
+    """
+
+    def init(self, kernel: Any, states: Any) -> Memory:
+        xp = namespace(states)
+        extra = Extra(xp.zeros(()), xp.asarray(True), xp.zeros(()), None)
+        return super().init(kernel, states)._replace(extra=extra)
+
+    def _is_fitted(self, kernel: Any) -> bool:
+        return isinstance(kernel.integrator, Leapfrog) and self.options.metric != "keep"
+
+    def apply(self, kernel: Any, memory: Memory) -> Any:
+        kernel, xp = super().apply(kernel, memory), namespace(memory.log_step)
+        if not self._is_fitted(kernel):
+            return kernel
+        # Far from the mass the plain method is better: downhill, its energy error favours accepting.
+        return evolve(
+            kernel, integrator=evolve(kernel.integrator, frequency=xp.where(memory.extra.exploring, 0.0, 1.0))
+        )
+
+    def _acceptance(self, xp: Any, info: Any) -> tuple[Any, Any]:
+        """The acceptance that the step size accounts for, and the share of trajectories that nearly failed."""
+        steps = xp.asarray(info.num_gradients, float)
+        sound_steps = xp.maximum(steps - info.diverged, 1)
+        return (info.acceptance_probability * steps / sound_steps).mean(), 0.0
+
+    def _ceiling(self, kernel: Any, memory: Memory) -> Any:
+        return math.log(_LONGEST_STEP) if self._is_fitted(kernel) else 30.0
+
+    def _steer(self, kernel: Any, memory: Memory, step: Step, stage: Stage) -> Memory:
+        xp, extra, num_chains = namespace(memory.log_step), memory.extra, len(step.info.accepted)
+        acceptance, near_failures = self._acceptance(xp, step.info)
+        failures = xp.asarray(step.info.diverged, float).mean() + near_failures
+        rate = min(num_chains / 1000 + 0.005, 0.1)
+        failures = xp.where(
+            stage.exploring, 0, extra.failures + rate * (xp.minimum(failures, 0.1) - extra.failures)
+        )
+        rejection = (1 - self.target) / (1 + failures / 0.001)
+        rejection = xp.maximum(rejection, min(1 - _MOST_CAUTIOUS, 1 - self.target))
+        # Relative to the rejection rate aimed at, so that a high target is reached as quickly as a low one.
+        excess = xp.maximum(0.2 * (1 - (1 - acceptance) / rejection), -0.8)
+        memory = memory._replace(extra=Extra(failures, stage.exploring, extra.num_steps + 1, extra.length))
+        ceiling = xp.where(stage.exploring, 30.0, self._ceiling(kernel, memory))
+        return self._nudge(memory, excess, num_chains, stage, ceiling)
+
+
+@dataclasses.dataclass(frozen=True)
+class TrajectoryTuner(HamiltonianTuner):
+    """Adds the trajectory length, by SNAPER (Sountsov and Hoffman 2021).
+
+    The criterion is the mean squared change of (w·z)², with w the principal direction of the whitened
+    positions z, divided by a power of the duration. A power below 1 allows for a step's fixed costs.
+    """
+
+    def init(self, kernel: Any, states: Any) -> Memory:
+        memory, xp = super().init(kernel, states), namespace(states)
+        centre = flat(states.position).mean(0)
+        start = xp.log(xp.asarray(math.pi / 2, float))
+        direction = xp.cos(xp.arange(len(centre), dtype=float))
+        length = Length(start, centre, direction, xp.ones(()), xp.zeros(()), start)
+        return memory._replace(extra=memory.extra._replace(length=length))
+
+    def _angle(self, kernel: Any, step_size: Any) -> Any:
+        """The time that one step advances the true trajectory by."""
+        xp = namespace(step_size)
+        return 2 * xp.arcsin(xp.minimum(step_size / 2, 1)) if self._is_fitted(kernel) else step_size
+
+    def _step(self, kernel: Any, angle: Any) -> Any:
+        xp = namespace(angle)
+        return 2 * xp.sin(xp.minimum(angle, math.pi) / 2) if self._is_fitted(kernel) else angle
+
+    @staticmethod
+    def _duration(length: Length) -> Any:
+        xp = namespace(length.variance)
+        return xp.exp(length.log_ratio) * xp.sqrt(length.variance)
+
+    def _plan(self, kernel: Any, log_step: Any, duration: Any) -> tuple[Any, Any]:
+        """The jitter, and the fractional number of steps. A short trajectory has little to resonate with."""
+        xp = namespace(log_step)
+        jitter = xp.clip(0.1 * duration / self._angle(kernel, xp.exp(log_step)) + 0.05, 0.2, 0.6)
+        return jitter, duration / self._angle(kernel, xp.exp(log_step) * (1 - jitter / 2))
+
+    def _with_length(self, kernel: Any, jitter: Any, steps: Any) -> Any:
+        xp = namespace(steps)
+        return evolve(kernel, jitter=jitter, num_leapfrog=xp.clip(steps, 1, MOST_LEAPFROG).astype("int32"))
+
+    def apply(self, kernel: Any, memory: Memory) -> Any:
+        xp, extra = namespace(memory.log_step), memory.extra
+        jitter, steps = self._plan(kernel, memory.log_step, self._duration(extra.length))
+        steps = steps + extra.num_steps * (5**0.5 - 1) / 2 % 1  # rounds up or down, and is right on average
+        # Trajectories lengthen the longer the search for the mass goes on, up to a limit that lifts after it.
+        steps = xp.where(
+            extra.exploring, xp.minimum(2 + extra.num_steps / 10, 40), xp.minimum(steps, 4 * extra.num_steps)
+        )
+        return self._with_length(super().apply(kernel, memory), jitter, steps)
+
+    def freeze(self, kernel: Any, memory: Memory) -> Any:
+        xp = namespace(memory.log_step)
+        duration = xp.exp(memory.extra.length.log_duration)
+        jitter, steps = self._plan(kernel, memory.average, duration)
+        steps = xp.maximum(xp.ceil(steps - 0.2), 1)
+        log_step = xp.minimum(memory.average, xp.log(self._step(kernel, duration / steps) / (1 - jitter / 2)))
+        return self._with_length(super().apply(kernel, memory._replace(log_step=log_step)), jitter, steps)
+
+    def _acceptance(self, xp: Any, info: Any) -> tuple[Any, Any]:
+        chance, sound = xp.asarray(info.acceptance_probability, float), ~info.diverged
+        # With few chains, one that failed says little; with no survivor among many, the step is too long.
+        prior = 1 / len(chance)
+        acceptance = ((chance * sound).sum() + 1e-9 * self.target * prior) / (sound.sum() + 1e-9)
+        return acceptance, 0.2 * (sound & (chance < 1e-3)).mean()
+
+    def _ceiling(self, kernel: Any, memory: Memory) -> Any:
+        xp = namespace(memory.log_step)
+        whole = xp.log(self._step(kernel, self._duration(memory.extra.length)) / 0.9)
+        return xp.minimum(super()._ceiling(kernel, memory), whole)
+
+    def update(self, kernel: Any, memory: Memory, step: Step, stage: Stage) -> Memory:
+        length, old = self._learn(kernel, memory, step, stage), memory.metric
+        memory = memory._replace(extra=memory.extra._replace(length=length))
+        memory = super().update(kernel, memory, step, stage)
+
+        def carried_over(length: Length) -> Length:
+            xp = namespace(length.variance)
+            direction = memory.metric.whiten(old.color(length.direction / xp.linalg.norm(length.direction)))
+            shrinkage = xp.linalg.norm(direction)
+            variance = xp.clip(length.variance * shrinkage**2, 1, xp.maximum(length.variance, 1))
+            return length._replace(direction=direction / shrinkage, variance=variance)
+
+        if memory.window is not None:
+            length = when(stage.ends_window, carried_over, length)
+        return memory._replace(extra=memory.extra._replace(length=length))
+
+    def _learn(self, kernel: Any, memory: Memory, step: Step, stage: Stage) -> Length:
+        xp, length, metric = namespace(memory.log_step), memory.extra.length, memory.metric or Identity()
+        positions, num_chains = flat(step.after.position), len(step.info.accepted)
+        rate = min(0.02 + num_chains / 400, 0.2)
+        centre = length.centre + xp.where(stage.exploring, 1, min(2.5 * rate, 1)) * (
+            positions.mean(0) - length.centre
+        )
+        white = metric.whiten(positions - centre)
+        unit = length.direction / xp.linalg.norm(length.direction)
+        after = white @ unit
+        power = after @ white / num_chains
+        direction = (1 - rate) * length.direction + rate * power
+        direction = xp.where(
+            stage.exploring | ~(xp.linalg.norm(direction) > 1e-20),
+            unit + power / (xp.linalg.norm(power) + 1e-30),
+            direction,
+        )
+        variance = length.variance + rate * (
+            xp.minimum((after**2).mean(), 10 * length.variance) - length.variance
+        )
+
+        before = after + metric.whiten(flat(step.before.position) - positions) @ unit
+        change = after**2 - before**2
+        jump = (change**2).mean()
+        duration = self._duration(length)
+        used = self.apply(kernel, memory)
+        elapsed = used.num_leapfrog * self._angle(kernel, used.step_size * (1 - used.jitter / 2))
+        slope = (4 * change * after * (flat(step.after.momentum) @ unit)).mean()
+        typical = xp.where(length.jump > 0, length.jump + rate * (jump - length.jump), jump)
+        elasticity = xp.clip((elapsed * slope - _COST_EXPONENT * jump) / (typical + 1e-30), -2, 2)
+        # The criterion's slope cannot see that longer trajectories hit walls more often.
+        elasticity += xp.log1p(-0.99 * xp.asarray(step.info.diverged, float).mean())
+        log_ratio = xp.clip(length.log_ratio + rate / 2 * xp.nan_to_num(elasticity), -12, math.log(4))
+        log_duration = length.log_duration + (xp.log(duration) - length.log_duration) * 2 / (memory.age + 2)
+        learned = Length(log_ratio, centre, direction, variance, typical, log_duration)
+        return when(stage.exploring, lambda _: length._replace(centre=centre, direction=direction), learned)
+
+
+@tuner_for.register
+def _(kernel: NUTS, options: Options) -> Tuner:
+    return HamiltonianTuner(options)
+
+
+@tuner_for.register
+def _(kernel: HMC, options: Options) -> Tuner:
+    return TrajectoryTuner(options)

@@ -1,0 +1,236 @@
+"""Running warm-up: the chains move in the driver's compiled block, and the host pools them."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcjax.adaptation import metric_estimation as estimation
+from mcjax.adaptation.population import PacedState, Warmup, WarmupState, default_num_steps
+from mcjax.adaptation.step_size import StepTuner
+from mcjax.core import checks, random
+from mcjax.core.kernel import State, as_kernel
+from mcjax.core.positions import leading_size
+from mcjax.core.pytree import PyTree, evolve, size
+from mcjax.core.random import Key
+from mcjax.driver import trees
+from mcjax.driver.chains import Chains, Schedule, check_starts
+from mcjax.driver.journal import Journal
+from mcjax.driver.program import INIT_STEP, Job, from_words, to_words
+from mcjax.driver.progress import progress_bar
+from mcjax.driver.run import check_concrete, host_positions
+from mcjax.mcmc.preconditioned import GradientKernel
+
+KIND_CODES = ("auto", *estimation.KINDS)  # checkpoints store the index
+UNSETTLED = (
+    "Warm-up ended after {:,} steps with the chains still drifting or their scales still changing. "
+    "Raise {}, start nearer the mass, or check that the density is proper."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class WarmupResult:
+    """What `warmup` returns. Go on with `mcjax.run(result.kernel, result.positions, new_key)`.
+
+    Attributes:
+        kernel: the kernel, tuned and frozen.
+        positions: where the chains ended.
+        num_steps: the steps taken, repeated windows included.
+        num_rescued: how often a chain stuck where there is no mass was moved to another's position.
+        settled: False if the chains were still drifting when the steps ran out.
+    """
+
+    kernel: Any
+    positions: PyTree
+    num_steps: int
+    num_rescued: int
+    settled: bool
+
+
+def plan(kernel: Any, positions: PyTree, num_steps: int | None, **options: Any) -> Warmup:
+    num_chains = leading_size(positions)
+    if num_steps is None:
+        num_steps = default_num_steps(
+            num_chains, size(positions) // num_chains, isinstance(kernel, GradientKernel)
+        )
+    return Warmup(kernel, num_steps=num_steps, **options)
+
+
+_start, _mover, _adapt = map(jax.jit, (Warmup._start, Warmup._mover, Warmup._adapt))
+
+
+def restored(saved: PyTree, like: PyTree) -> PyTree | None:
+    """Saved leaves in the structure of `like`, or None if they do not fit it."""
+    leaves = trees.leaves(saved)
+    if list(map(np.shape, leaves)) != list(map(np.shape, to_words(like))):
+        return None
+    return from_words(leaves, like)
+
+
+class Session:
+    """One warm-up in progress.
+
+    `job(kernel)` says what the compiled block keeps. A caller that passes its sampling job gets the
+    block back ready for sampling.
+    """
+
+    def __init__(
+        self,
+        warm: Warmup,
+        positions: PyTree,
+        key: Any,
+        devices: Sequence[Any] | None,
+        job: Callable[[Any], Job] = Job,
+    ) -> None:
+        self._positions, self._key, self._devices, self._job = positions, key, devices, job
+        self._weighs_evidence = warm.metric == "auto" and isinstance(warm._tuner, StepTuner)
+        self.switch(warm, "auto")
+
+    def switch(self, warm: Warmup, kind: str) -> None:
+        """Trace the block for the kernel as warm-up will shape it, with this kind of metric."""
+        self.warm = warm = warm if kind == "auto" else evolve(warm, metric=kind)
+        self.kind, positions = kind, self._positions
+        if isinstance(warm._tuner, StepTuner):  # the shapes follow from the positions, which saves a trace
+            memory = warm._tuner.init(warm.kernel, State(positions, None))  # type: ignore[arg-type]
+            self.template = warm._pace(warm._tuner.apply(warm.kernel, memory), np.zeros(()))
+        else:
+            shapes = jax.eval_shape(
+                lambda warm, x: warm._mover(warm.init(x, random.as_key(0))), warm, positions
+            )
+            self.template = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes)
+        self.chains = Chains(self._job(self.template), positions, self._key, self._devices)
+
+    def initial_states(self, positions: PyTree) -> PacedState:
+        """Uses the user's kernel where its `init` might read numbers that the template only stands in for."""
+        if not isinstance(self.warm._tuner, StepTuner):
+            return Chains(
+                Job(self.warm._pace(self.warm.kernel, 0.0)), positions, self._key, self._devices
+            ).initial_states(positions)
+        return self.chains.initial_states(positions)
+
+    def _call(self, compiled: Any, *arguments: Any) -> Any:
+        method = compiled.__wrapped__ if self.warm._tuner.takes_numpy else compiled
+        with np.errstate(all="ignore"):  # far from the mass, sums overflow; the tuners guard against that
+            return method(self.warm, *arguments)
+
+    def _step(self, state: WarmupState) -> tuple[PacedState, Any]:
+        chains, step = self.chains, int(state.num_steps)
+        chains.retune(self._call(_mover, state))
+        stored = chains.allocate(1)
+        chains.progress = chains.ahead(step + 1, Schedule(0, 1), stored)
+        info = jax.tree.unflatten(jax.tree.structure(chains.program.stored), stored)["info"]
+        return chains.states, jax.tree.map(lambda leaf: leaf[:, 0], info)
+
+    def _better_kind(self, state: WarmupState) -> str | None:
+        """A costlier kind of metric, if the window about to end shows that it would pay."""
+        boundaries = self.warm._boundaries
+        if not self._weighs_evidence or state.clock + 1 not in boundaries[-3:-1]:
+            return None
+        window = state.memory.window
+        if window is None or window.sample is None:
+            return None
+        num_points = self.chains.num_chains * (boundaries[-1] - boundaries[-2])
+        with np.errstate(all="ignore"):
+            kind = estimation.warranted_kind(window, state.memory.metric, num_points)
+        return kind if kind not in ("diagonal", self.kind) else None
+
+    def _upgraded(self, state: WarmupState, kind: str) -> WarmupState:
+        """Fit the new kind of metric from the first long window on."""
+        self.switch(self.warm, kind)
+        window = state.memory.window
+        metric = estimation.converted(state.memory.metric, kind, len(window.origin), np)
+        window = estimation.open_window(
+            metric, window.origin, window.gradients is not None, kind == "low_rank"
+        )
+        memory = state.memory._replace(metric=metric, window=window)
+        return state._replace(memory=memory, clock=self.warm._boundaries[-4])
+
+    def _resumed(self, states: PacedState, saved: dict[str, Any]) -> WarmupState:
+        """A warm-up saved in another release's layout starts again, which loses no draws."""
+        if "warmup" in saved:
+            original = self.warm
+            self.switch(original, KIND_CODES[int(saved["kind"])])
+            if (state := restored(saved["warmup"], self._call(_start, states))) is not None:
+                return state
+            self.switch(original, "auto")
+        return self._call(_start, states)
+
+    def run(self, states: PacedState, progress: bool | None, journal: Journal | None = None) -> WarmupState:
+        state, placed = self._resumed(states, journal.saved if journal else {}), None
+        self.chains.program.block  # noqa: B018 (compile before the bar starts its clock)
+
+        def snapshot() -> dict[str, Any]:
+            return {"warmup": to_words(state), "kind": KIND_CODES.index(self.kind)}
+
+        with progress_bar(progress, "warm-up", self.warm.num_steps, int(state.clock)) as show:
+            furthest = 0
+            while not self.warm.done(state):
+                if state.chains is not placed:
+                    self.chains.place(state.chains, int(state.num_steps))
+                placed, info = self._step(state)
+                kind = self._better_kind(state)
+                state = self._call(_adapt, state, placed, info)
+                if kind is not None:
+                    state, placed = self._upgraded(state, kind), None
+                if journal is not None:
+                    journal.save(snapshot)
+                show(furthest := max(furthest, int(state.clock)))
+        return state
+
+
+def outcome(warm: Warmup, state: WarmupState) -> WarmupResult:
+    positions = jax.tree.map(np.asarray, state.position)
+    return WarmupResult(
+        warm.tuned(state), positions, int(state.num_steps), int(state.num_rescued), not state.unsettled
+    )
+
+
+def warmup(
+    kernel: Any,
+    positions: PyTree,
+    key: Key | int,
+    *,
+    num_steps: int | None = None,
+    metric: str = "auto",
+    target_acceptance: float | None = None,
+    progress: bool | None = None,
+    devices: Sequence[Any] | None = None,
+) -> WarmupResult:
+    """Tune a kernel from all chains together, while they find the mass.
+
+    It sets the step size and the metric, and for HMC the trajectory length and jitter too. The values
+    in `kernel` are only where it starts.
+
+    Args:
+        kernel: RandomWalk, MALA, HMC, NUTS, or a kernel built from these.
+        positions: a pytree whose leaves have a leading chain axis. Dispersed starts are best.
+        key: a JAX key or an integer seed.
+        num_steps: the schedule's length; by default from 130 to a few thousand, more with fewer chains or
+            more dimensions. While the chains still drift, it grows up to fivefold.
+        metric: "dense", "low_rank" or "diagonal"; "keep" to leave the kernel's own; or "auto", which is
+            dense up to 64 dimensions and beyond that the cheapest kind that the draws show to be enough.
+        target_acceptance: by default 0.234 for RandomWalk, 0.574 for MALA, and 0.8 for HMC and NUTS,
+            which raise it while trajectories diverge.
+        progress, devices: as for `run`.
+
+    >>> import mcjax
+    >>> kernel = mcjax.RandomWalk(lambda x: -0.5 * (x / 100) ** 2, scale=1.0)
+    >>> tuned = warmup(kernel, np.zeros(32), 0, num_steps=200)
+    >>> bool(50 < mcjax.run(tuned.kernel, tuned.positions, 1).draws.std() < 200)
+    True
+    """
+    kernel, key = as_kernel(kernel), random.key_words(key)
+    check_concrete("warmup", kernel, positions, key)
+    positions = host_positions(kernel, positions)
+    warm = plan(kernel, positions, num_steps, metric=metric, target_acceptance=target_acceptance)
+    # A stream of its own, so that the caller may pass the same key to `run`.
+    session = Session(warm, positions, random.fold_words(np.asarray(key), INIT_STEP), devices)
+    states = session.initial_states(positions)
+    check_starts(states)
+    state = session.run(states, progress)
+    result = outcome(session.warm, state)
+    if not result.settled:
+        checks.warn(UNSETTLED.format(result.num_steps, "num_steps"))
+    return result
