@@ -26,7 +26,7 @@ class Result:
             `stream`.
         state: the chains' last states.
         counts: for each chain, totals over all `num_steps` steps, kept or not, of the info entries
-            `accepted`, `num_gradients`, `nonfinite`, `diverged`, `exhausted` and `collapsed`.
+            `accepted`, `num_gradients`, `nonfinite`, `diverged`, `exhausted`, `collapsed` and `inexact`.
         statistics: streaming statistics, if a `Stream` was given.
         kernel: the kernel that ran (from `sample`, as tuned). None after `load`.
         warmup: from `sample`, how the warm-up went: a `WarmupResult`.

@@ -20,9 +20,14 @@ MESSAGES = {
     ),
     "exhausted": (
         "stopped at their loop's bound",
-        "Raise the kernel's bound (max_depth for NUTS), or tune its step or metric.",
+        "Raise the kernel's bound (max_depth for NUTS, max_steps for Slice), or tune its step or metric.",
     ),
     "collapsed": ("left every weight at zero", "Use more particles or a better proposal."),
+    "inexact": (
+        "found that the density lacks the form that the kernel assumes",
+        "The draws are not from the target. GaussianGibbs needs a quadratic log density, and unadjusted "
+        "StochasticNewton a concave one: use a kernel with an accept step.",
+    ),
 }
 
 
