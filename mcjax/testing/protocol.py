@@ -1,0 +1,229 @@
+"""Whether a kernel follows the protocol that `run` and the combinators rely on."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.core import checks, random
+from mcjax.core.kernel import Kernel, as_kernel
+from mcjax.core.pytree import PyTree, named_leaves
+from mcjax.core.random import Key
+from mcjax.testing.report import NEVER_MOVES, Report
+
+_NUM_CHAINS = 8
+
+
+class _Fault(Exception):
+    """A failure after which the later checks cannot run."""
+
+
+@contextmanager
+def _attempt(what: str) -> Iterator[None]:
+    try:
+        yield
+    except _Fault:
+        raise
+    except Exception as error:
+        summary = str(error).partition("\n")[0]
+        raise _Fault(f"{what} raised {type(error).__name__}: {summary}") from error
+
+
+def check_kernel(kernel: Any, position: PyTree, key: Key | int, *, num_steps: int = 20) -> Report:
+    """Check the protocol, on a few chains from `position`. It needs no exact draws.
+
+    - `init` and a step work under `jit` and `vmap`, and give the same result with `vmap` as without.
+    - They are pure: no hidden state, no randomness but the key's, no host callback, no changed argument.
+    - A step keeps the state's structure, shapes and dtypes, and `init` keeps the position.
+    - Caches are true: after every step, `refresh` recomputes what the state holds.
+    - The chain moves, and stays finite.
+
+    >>> import mcjax
+    >>> check_kernel(mcjax.RandomWalk(lambda x: -0.5 * x**2, 2.4), 0.0, 0)
+    check_kernel passed
+    """
+    kernel, key = as_kernel(kernel), random.as_key(key)
+    num_steps = checks.count("num_steps", num_steps)
+    position = kernel.cast(position)
+    failures: list[str] = []
+    notes: list[str] = []
+    try:
+        _check_traces(kernel, position, key)
+        _check_values(kernel, position, key, num_steps, failures, notes)
+    except _Fault as fault:
+        failures.append(str(fault))
+    return Report("check_kernel", tuple(failures), tuple(notes))
+
+
+def _position(state: Any) -> PyTree:
+    return getattr(state, "position", state)
+
+
+def _same_structure(first: PyTree, second: PyTree) -> bool:
+    return len({jax.tree.structure(first), jax.tree.structure(second)}) == 1
+
+
+def _describe(tree: PyTree) -> dict[str, str]:
+    return {name: f"{leaf.dtype}{list(leaf.shape)}" for name, leaf in named_leaves(tree, "state").items()}
+
+
+def _check_traces(kernel: Kernel, position: PyTree, key: Key) -> None:
+    """What can be seen without compiling."""
+
+    def step(state: Any, key: Key) -> Any:
+        before = named_leaves(state)
+        result = kernel(state, key)
+        after = named_leaves(state)
+        if before.keys() != after.keys() or any(before[name] is not after[name] for name in before):
+            raise _Fault("A step is not pure: it changes the state that it was given. Return a new one.")
+        if type(result) is not tuple or len(result) != 2:
+            raise _Fault(f"A step must return a pair (state, info), but returned {type(result).__name__}.")
+        return result
+
+    with _attempt("Under jit, init"):
+        state = _trace_twice("init", kernel.init, position, key)
+    with _attempt("Under jit, a step"):
+        stepped, _ = _trace_twice("A step", step, state, key)
+    if not hasattr(state, "position") and not _same_structure(state, position):
+        raise _Fault("The state has no `position` field. Make it a NamedTuple that has one.")
+    before, after = _describe(state), _describe(stepped)
+    if changed := [name for name in before | after if before.get(name) != after.get(name)]:
+        details = "; ".join(f"{name} from {before.get(name)} to {after.get(name)}" for name in changed)
+        raise _Fault(f"A step must keep the state's shapes and dtypes, but changed {details}.")
+    if not _same_structure(state, stepped):
+        raise _Fault("A step must return a state of the same type and structure as init's.")
+
+
+def _trace_twice(what: str, function: Any, *arguments: Any) -> Any:
+    """The shapes that a function returns. Impurity shows as two traces that differ."""
+    (first, shapes), (second, _) = (
+        jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*arguments)
+        for _ in range(2)
+    )
+    if "_callback[" in (text := str(first)) or "debug_print[" in text:
+        raise _Fault(f"{what} is not pure: it calls back to the host. Put what it reports in the info.")
+    constants = zip(_on_host(first.consts), _on_host(second.consts), strict=False)
+    if _without_addresses(text) != _without_addresses(str(second)) or any(
+        a.tobytes() != b.tobytes() for a, b in constants
+    ):
+        raise _Fault(
+            f"{what} is not pure: two calls with the same arguments differ. Take all randomness from "
+            "the key (not from NumPy), and keep counters in the state."
+        )
+    return shapes
+
+
+def _without_addresses(program: str) -> str:
+    return re.sub(r" at 0x[0-9a-f]+", "", program)
+
+
+def _on_host(tree: PyTree) -> PyTree:
+    def convert(leaf: Any) -> np.ndarray:
+        is_key = jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+        return np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+
+    return jax.tree.map(convert, tree)
+
+
+def _agree(first: np.ndarray, second: np.ndarray) -> bool:
+    """Equal but for rounding, which is judged against the size of the whole array."""
+    if not jnp.issubdtype(first.dtype, jnp.floating):
+        return np.array_equal(first, second)
+    tolerance = 3 * float(jnp.finfo(first.dtype).eps) ** 0.5
+    scale = np.abs(first[np.isfinite(first)]).max(initial=0)
+    return np.allclose(first, second, rtol=0, atol=tolerance * scale, equal_nan=True)
+
+
+def _own_fields(state: Any) -> dict[str, Any]:
+    """A state's leaves, but for the states of a combinator's parts, which may be refreshed late."""
+
+    def is_part(node: Any) -> bool:
+        return node is not state and hasattr(node, "position")
+
+    fields = named_leaves(jax.tree.map(lambda n: None if is_part(n) else n, state, is_leaf=is_part), "state")
+    logdensity = getattr(state, "logdensity", None)  # it may be a property
+    return fields if logdensity is None else fields | {"logdensity": logdensity}
+
+
+def _is_named_cache(name: str) -> bool:
+    return name.partition(".")[0] in ("logdensity", "gradient")
+
+
+def _spoiled(state: Any) -> Any:
+    """The state with NaN for its log density and gradient, which `refresh` must not rely on."""
+
+    def spoil(path: Any, leaf: Any) -> Any:
+        return (
+            leaf * jnp.nan
+            if _is_named_cache(jax.tree_util.keystr(path, simple=True, separator="."))
+            else leaf
+        )
+
+    return jax.tree.map_with_path(spoil, state)
+
+
+def _check_values(
+    kernel: Kernel, position: PyTree, key: Key, num_steps: int, failures: list[str], notes: list[str]
+) -> None:
+    def first_step(key: Key) -> tuple[Any, Any]:
+        state = kernel.init(position, random.fold_in(key, num_steps))
+        return state, kernel(state, random.fold_in(key, 0))[0]
+
+    def chain(key: Key) -> tuple[Any, Any]:
+        def step(state: Any, t: jax.Array) -> tuple[Any, Any]:
+            state, _ = kernel(state, random.fold_in(key, t))
+            other_key = random.fold_in(key, num_steps + 1 + t)
+            refreshed = kernel.refresh(_spoiled(state), _position(state), other_key)
+            return state, (state, refreshed, kernel.init(_position(state), other_key))
+
+        start = kernel.init(position, random.fold_in(key, num_steps))
+        return start, jax.lax.scan(step, start, jnp.arange(num_steps))[1]
+
+    with _attempt("Under vmap, the kernel"):
+        starts, (states, refreshed, restarted) = _on_host(
+            jax.jit(lambda key: jax.vmap(chain)(random.split(key, _NUM_CHAINS)))(key)
+        )
+    with _attempt("Under jit, the kernel"):
+        alone = _on_host(jax.jit(lambda key: first_step(random.split(key, _NUM_CHAINS)[0]))(key))
+
+    if not np.all(np.isfinite(_own_fields(starts).get("logdensity", 0))):
+        raise _Fault("The log density is not finite at position. Give a point inside the support.")
+    given, begun, visited = (jax.tree.leaves(tree) for tree in (position, *map(_position, (starts, states))))
+    same_shapes = [np.shape(leaf) for leaf in given] == [leaf.shape[1:] for leaf in begun]
+    if same_shapes and not all(_agree(b[0], np.asarray(a)) for a, b in zip(given, begun, strict=True)):
+        failures.append("init must keep the position that it was given, but moved it.")
+    if not all(np.isfinite(leaf).all() for leaf in visited):
+        raise _Fault("The position became NaN or infinite. Reject such proposals, and flag them in the info.")
+    if all(np.all(later == first[:, None]) for first, later in zip(begun, visited, strict=True)):
+        failures.append(NEVER_MOVES)
+    elif all(np.all(leaf == leaf[:1]) for leaf in visited):
+        notes.append("Every key gave the same chain. That suits an optimiser, but not a sampler.")
+
+    batched = named_leaves(states, "state")
+    for name, leaf in named_leaves(alone[1], "state").items():
+        if not _agree(batched[name][0].copy(), np.concatenate([leaf[None], batched[name][0, 1:]])):
+            failures.append(f"{name} differs under vmap from the same step taken alone.")
+    failures += _stale_caches(*map(_own_fields, (starts, states, refreshed, restarted)))
+
+
+def _stale_caches(starts: Any, states: Any, refreshed: Any, restarted: Any) -> list[str]:
+    """A cache is a field that `init` computes from the position alone."""
+    failures = []
+    for name, held in states.items():
+        ignores_key = np.all(starts[name] == starts[name][:1])
+        follows_position = np.any(restarted[name] != starts[name][:, None])
+        if not (_is_named_cache(name) or (ignores_key and follows_position)) or _agree(held, refreshed[name]):
+            continue
+        if np.isnan(refreshed[name]).all():
+            failures.append(f"refresh must recompute {name}, but relied on its old value.")
+        else:
+            error = np.nanmax(np.abs(held.astype(float) - refreshed[name]))
+            failures.append(
+                f"{name} is stale: after a step it is up to {error:.3g} from what refresh (or init) "
+                "gives. Recompute it whenever the position moves; if it is no cache, keep it in refresh."
+            )
+    return failures
