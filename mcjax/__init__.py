@@ -21,12 +21,19 @@ from mcjax.driver.result import Result, load
 from mcjax.driver.run import run
 from mcjax.driver.scan import scan
 from mcjax.driver.streaming import Stream
+from mcjax.mcmc.autoregressive import Autoregressive
+from mcjax.mcmc.finite_gibbs import FiniteGibbs
+from mcjax.mcmc.gaussian_gibbs import GaussianGibbs
 from mcjax.mcmc.hmc import HMC
+from mcjax.mcmc.independence import Independence
 from mcjax.mcmc.integrators import Leapfrog
 from mcjax.mcmc.langevin import MALA, ULA
 from mcjax.mcmc.metropolis_hastings import MetropolisHastings
 from mcjax.mcmc.nuts import NUTS
+from mcjax.mcmc.pseudo_marginal import PseudoMarginal
 from mcjax.mcmc.random_walk import RandomWalk
+from mcjax.mcmc.slice import Slice
+from mcjax.mcmc.truncated_normal import truncated_normal
 
 __version__ = "0.1.0"
 
@@ -35,11 +42,15 @@ __all__ = [
     "MALA",
     "NUTS",
     "ULA",
+    "Autoregressive",
     "Block",
     "CheckpointError",
     "Cycle",
     "Estimate",
+    "FiniteGibbs",
+    "GaussianGibbs",
     "Gibbs",
+    "Independence",
     "Kernel",
     "Leapfrog",
     "LoopKernel",
@@ -47,10 +58,12 @@ __all__ = [
     "MetropolisHastings",
     "Mixture",
     "ProposalMixture",
+    "PseudoMarginal",
     "RandomWalk",
     "Repeat",
     "Result",
     "SamplingWarning",
+    "Slice",
     "Stream",
     "adaptation",
     "constraints",
@@ -60,6 +73,7 @@ __all__ = [
     "run",
     "sample",
     "scan",
+    "truncated_normal",
     "warmup",
 ]
 

@@ -1,0 +1,75 @@
+"""The independence sampler."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.core import checks, random
+from mcjax.core.accept import AcceptInfo, accept
+from mcjax.core.distributions import as_distribution
+from mcjax.core.kernel import Kernel, LogDensity, evaluate
+from mcjax.core.positions import conform
+from mcjax.core.pytree import PyTree, pytree_dataclass, settle
+from mcjax.core.random import Key
+
+
+class IndependenceState(NamedTuple):
+    position: PyTree
+    logdensity: jax.Array
+    proposal_logdensity: jax.Array
+
+    def check_start(self) -> None:
+        if not np.isfinite(self.proposal_logdensity).all():
+            raise ValueError(
+                "proposal has no density at the start, so the chain could never leave it. "
+                "Use a proposal whose support covers the target's."
+            )
+
+
+@pytree_dataclass
+class Independence(Kernel):
+    """Propose y ~ q wherever the chain is, and accept with probability min(1, w(y) / w(x)), w = π / q.
+
+    If π ≤ M q, the distance to the target shrinks by the factor 1 − 1/M at every step. If q has lighter
+    tails than π, the chain sticks in them.
+
+    Args:
+        logdensity: log π, up to a constant. Positions may be discrete.
+        proposal: anything with `sample` and `log_prob`, such as a NumPyro or distrax distribution, or
+            a dict of them for a dict position.
+
+    >>> from mcjax.targets import Gaussian
+    >>> kernel = Independence(lambda x: -0.5 * x**2, Gaussian(0.0, 1.0))
+    >>> state, info = kernel(kernel.init(0.0, jax.random.key(0)), jax.random.key(1))
+    >>> round(float(info.acceptance_probability), 6)
+    1.0
+    """
+
+    logdensity: LogDensity
+    proposal: Any
+
+    def __post_init__(self) -> None:
+        checks.function("logdensity", self.logdensity)
+        settle(self, proposal=as_distribution(self.proposal))
+
+    def init(self, position: PyTree, key: Key) -> IndependenceState:
+        return self._at(jax.tree.map(jnp.asarray, self.cast(position)))
+
+    def __call__(self, state: IndependenceState, key: Key) -> tuple[IndependenceState, AcceptInfo]:
+        proposal_key, accept_key = random.split(key)
+        uniform = random.uniform(accept_key, dtype=state.logdensity.dtype)
+        return self._move(state, self.proposal.sample(proposal_key), uniform)
+
+    def _move(
+        self, state: IndependenceState, position: PyTree, uniform: jax.Array
+    ) -> tuple[IndependenceState, AcceptInfo]:
+        proposed = self._at(conform("proposal.sample", position, state.position))
+        return accept(state, proposed, state.proposal_logdensity - proposed.proposal_logdensity, uniform)
+
+    def _at(self, position: PyTree) -> IndependenceState:
+        logdensity = evaluate(self.logdensity, position).logdensity
+        return IndependenceState(
+            position, logdensity, self.proposal.log_prob(position).astype(logdensity.dtype)
+        )

@@ -1,0 +1,172 @@
+"""Slice sampling by stepping out and shrinkage, one density evaluation at a time."""
+
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from mcjax.core import checks, random
+from mcjax.core.accept import is_broken
+from mcjax.core.kernel import LogDensity, LoopKernel, State, evaluate
+from mcjax.core.metric import as_metric
+from mcjax.core.pytree import PyTree, pytree_dataclass, ravel, select, settle, size, static, unravel_like
+from mcjax.core.random import Key
+from mcjax.mcmc.arguments import check_fits, per_coordinate
+from mcjax.mcmc.preconditioned import start
+
+MAX_SHRINKS = 200
+"""Each failure shrinks the bracket by a constant factor on average, so this outlasts float64's precision."""
+
+
+class SliceInfo(NamedTuple):
+    nonfinite: jax.Array
+    """A density was NaN or +inf. The point counted as outside the slice."""
+    exhausted: jax.Array
+    """Stepping out or shrinkage reached its bound. The step is still exact."""
+    num_evaluations: jax.Array
+
+    @staticmethod
+    def blank() -> "SliceInfo":
+        return SliceInfo(jnp.asarray(False), jnp.asarray(False), jnp.int32(0))
+
+    def after(self, logdensity: jax.Array, exhausted: jax.Array) -> "SliceInfo":
+        broken = is_broken(logdensity, logdensity)
+        return SliceInfo(self.nonfinite | broken, self.exhausted | exhausted, self.num_evaluations + 1)
+
+
+def in_slice(rise: jax.Array, depth: jax.Array) -> jax.Array:
+    """Whether a change in log density stays above the level, which lies `depth` below the start.
+
+    Comparing changes keeps the start inside even when a large log density would round the level up to it.
+    """
+    return jnp.isfinite(rise) & (rise > -depth)
+
+
+class _Line(NamedTuple):
+    """The search along one line, with the current position at 0."""
+
+    depth: jax.Array
+    left: jax.Array
+    right: jax.Array
+    left_steps: jax.Array  # that may still be taken
+    right_steps: jax.Array
+    closed: jax.Array  # an end has been found outside the slice
+    num_shrinks: jax.Array
+
+
+class _Sweep(NamedTuple):
+    state: State
+    key: jax.Array
+    direction: jax.Array | None  # None along the coordinates
+    num_lines: jax.Array  # finished
+    line: _Line
+    info: SliceInfo
+
+
+@pytree_dataclass
+class Slice(LoopKernel):
+    """Draw a level under the density, then a uniform point of a line where the density is above it.
+
+    This is Neal's (2003) method. A bracket is placed at random around the position, and stepped out
+    until both ends leave the slice. Points are then drawn in it, and each miss becomes its new end.
+
+    Args:
+        logdensity: log π, up to a constant.
+        width: of the first bracket: one number, or one for each coordinate. Any width is exact; about
+            three standard deviations is cheapest.
+        directions: with "coordinates", a step updates every coordinate in turn. With "random", it
+            follows one line in a uniformly random direction (hit-and-run), and is reversible.
+        metric: lines follow the whitened coordinates of this covariance; see `Metric`.
+        max_steps: the bracket grows to at most this many widths.
+
+    >>> kernel = Slice(lambda x: -0.5 * x @ x, width=3.0)
+    >>> state, info = kernel(kernel.init([0.0, 0.0], jax.random.key(0)), jax.random.key(1))
+    >>> bool((state.position != 0).all())
+    True
+    """
+
+    logdensity: LogDensity
+    width: Any
+    _: KW_ONLY
+    directions: str = "coordinates"
+    metric: Any = None
+    max_steps: int = static(default=256)
+
+    continuous = True
+
+    def __post_init__(self) -> None:
+        checks.function("logdensity", self.logdensity)
+        checks.choice("directions", self.directions, ("coordinates", "random"))
+        settle(
+            self,
+            width=checks.positive("width", per_coordinate("width", self.width)),
+            metric=as_metric(self.metric),
+            max_steps=checks.count("max_steps", self.max_steps),
+        )
+
+    def init(self, position: PyTree, key: Key) -> State:
+        position = start(self, position)
+        check_fits("width", self.width, position)
+        return evaluate(self.logdensity, position)
+
+    def begin(self, state: State, key: Key) -> _Sweep:
+        x, direction = ravel(state.position), None
+        if self.directions == "random":
+            key, direction_key = random.split(key)
+            direction = random.normal(direction_key, x.shape, x.dtype)
+            direction /= jnp.linalg.norm(direction)
+        line = self._open(*random.uniform(random.fold_in(key, 0), (3,), x.dtype))
+        return _Sweep(state, random.key_words(key), direction, jnp.int32(0), line, SliceInfo.blank())
+
+    def _open(self, level: jax.Array, offset: jax.Array, share: jax.Array) -> _Line:
+        # Sharing the steps between the ends at random keeps the move exact when they run out.
+        steps = jnp.minimum((share * self.max_steps).astype(jnp.int32), self.max_steps - 1)
+        no = jnp.asarray(False)
+        return _Line(
+            -jnp.log(level), -offset, 1 - offset, steps, self.max_steps - 1 - steps, no, jnp.int32(0)
+        )
+
+    def iterate(self, sweep: _Sweep) -> _Sweep:
+        state, line, x = sweep.state, sweep.line, ravel(sweep.state.position)
+        key = random.fold_in(sweep.key, sweep.info.num_evaluations + 1)
+        pick, *for_next_line = random.uniform(key, (4,), x.dtype)
+        leftward = line.left_steps > 0
+        rightward = ~leftward & (line.right_steps > 0)
+        shrinking = ~leftward & ~rightward
+        within = line.left + pick * (line.right - line.left)
+        t = jnp.where(leftward, line.left, jnp.where(rightward, line.right, within))
+
+        unit = (
+            (jnp.arange(x.size) == sweep.num_lines).astype(x.dtype)
+            if sweep.direction is None
+            else sweep.direction
+        )
+        direction = self.metric.color(jnp.asarray(self.width, x.dtype) * unit)
+        trial = evaluate(self.logdensity, unravel_like(state.position)(x + t * direction))
+        inside = in_slice(trial.logdensity - state.logdensity, line.depth)
+
+        line = _Line(
+            line.depth,
+            left=jnp.where(shrinking & (t < 0), t, line.left - (leftward & inside)),
+            right=jnp.where(shrinking & (t >= 0), t, line.right + (rightward & inside)),
+            left_steps=jnp.where(leftward, (line.left_steps - 1) * inside, line.left_steps),
+            right_steps=jnp.where(rightward, (line.right_steps - 1) * inside, line.right_steps),
+            closed=line.closed | ~inside,
+            num_shrinks=line.num_shrinks + shrinking,
+        )
+        found = shrinking & inside
+        gave_up = ~found & (line.num_shrinks >= MAX_SHRINKS)
+        too_narrow = found & ~line.closed & (self.max_steps > 1)
+        return sweep._replace(
+            state=select(found, trial, state),
+            num_lines=sweep.num_lines + (found | gave_up),
+            line=select(found | gave_up, self._open(*for_next_line), line),
+            info=sweep.info.after(trial.logdensity, gave_up | too_narrow),
+        )
+
+    def done(self, sweep: _Sweep) -> jax.Array:
+        return sweep.num_lines >= (size(sweep.state.position) if sweep.direction is None else 1)
+
+    def finish(self, sweep: _Sweep) -> tuple[State, SliceInfo]:
+        return sweep.state, sweep.info
