@@ -19,9 +19,9 @@ from mcjax.diagnostics.convergence import (
     nested_rhat,
     rhat,
 )
-from mcjax.diagnostics.predictive import PValue, posterior_predictive, predictive_p_value
+from mcjax.diagnostics.predictive import posterior_predictive, predictive_p_value
 from mcjax.diagnostics.series import (
-    MeanInterval,
+    ChainEstimate,
     autocorrelation,
     autocorrelation_time,
     batch_means,
@@ -32,8 +32,7 @@ from mcjax.diagnostics.table import Summary, summary
 
 __all__ = [
     "Calibration",
-    "MeanInterval",
-    "PValue",
+    "ChainEstimate",
     "RunLength",
     "Summary",
     "autocorrelation",

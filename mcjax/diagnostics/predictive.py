@@ -1,24 +1,18 @@
 """Posterior predictive draws and p-values."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.estimate import Estimate
 from mcjax.core.positions import as_arrays, leading_size
 from mcjax.core.pytree import PyTree, freeze, thaw
 from mcjax.diagnostics import batch
 from mcjax.diagnostics.quantities import Quantities, draw_axes
-
-
-class PValue(NamedTuple):
-    """A tail probability and its Monte Carlo error, each shaped like the statistic."""
-
-    mean: PyTree
-    standard_error: PyTree
 
 
 def posterior_predictive(simulate: Callable[[PyTree, Any], PyTree], draws: PyTree, key: Any) -> PyTree:
@@ -45,7 +39,7 @@ def _replicate(simulate: Any, draws: PyTree, key: Any) -> PyTree:
 
 def predictive_p_value(
     statistic: Callable[..., PyTree], observed: PyTree, replicates: PyTree, *, draws: PyTree = None
-) -> PValue:
+) -> Estimate:
     """The probability that `statistic(replicate) >= statistic(observed)`. Near 0 or 1, the model misfits.
 
     `replicates` come from `posterior_predictive`. With `draws`, the statistic may depend on the parameters
@@ -68,13 +62,13 @@ def predictive_p_value(
         )
     with checks.traceable("statistic"):
         exceedances = Quantities(_exceeds(freeze(statistic), observed, replicates, parameters))
-    mean, error = exceedances.map(_proportion).T
+    mean, error, size, missing = exceedances.map(_proportion).T
     if np.isnan(mean).any():
         checks.warn(
             f"The statistic is NaN for the observed data or a replicate, so the p-value of "
             f"{exceedances.list_some(np.isnan(mean))} is NaN. Check the simulator, and for missing data."
         )
-    return PValue(exceedances.unflatten(mean), exceedances.unflatten(error))
+    return Estimate(*map(exceedances.unflatten, (mean, error, size)), nonfinite=int(missing.max()))
 
 
 @jax.jit
@@ -95,4 +89,5 @@ def _proportion(x: np.ndarray) -> np.ndarray:
         variance = np.var(x.mean(axis=2), axis=1) / (num_chains - 1)
     else:
         variance = mean * (1 - mean) / batch.effective_size(batch.split(x))
-    return np.stack([mean, np.sqrt(variance)], axis=1)
+    size = np.where(variance == 0, num_chains * num_draws, mean * (1 - mean) / variance)
+    return np.stack([mean, np.sqrt(variance), size, batch.flat(np.isnan(x)).sum(axis=1)], axis=1)

@@ -1,14 +1,14 @@
 """Autocorrelation, and the asymptotic variance of a mean with its confidence interval."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from mcjax.core import checks
-from mcjax.core.pytree import PyTree
+from mcjax.core.estimate import Estimate
+from mcjax.core.pytree import PyTree, pytree_dataclass
 from mcjax.diagnostics import batch
-from mcjax.diagnostics.quantities import Quantities, Statistic, fraction
+from mcjax.diagnostics.quantities import Quantities, Statistic
 
 _MIN_TIMES_PER_CHAIN = 50
 _MIN_TIMES_PER_BATCH = 3
@@ -20,14 +20,11 @@ _WINDOWS = {
 }
 
 
-class MeanInterval(NamedTuple):
-    """A mean over all N draws. `variance` is the σ² of its central limit theorem, N standard_error²."""
+@pytree_dataclass
+class ChainEstimate(Estimate):
+    """A mean of N correlated draws, with the σ² = N standard_error² of its central limit theorem."""
 
-    mean: PyTree
-    standard_error: PyTree
-    variance: PyTree
-    lower: PyTree
-    upper: PyTree
+    asymptotic_variance: PyTree
 
 
 def _autocorrelation(x: np.ndarray) -> np.ndarray:
@@ -93,14 +90,14 @@ def autocorrelation_time(draws: PyTree) -> PyTree:
     return quantities.unflatten(time)
 
 
-def batch_means(draws: PyTree, *, batch_size: int | None = None, level: float = 0.95) -> MeanInterval:
-    """The mean with a Student t interval, from σ² = batch_size × the variance of all chains' batch means.
+def batch_means(draws: PyTree, *, batch_size: int | None = None) -> ChainEstimate:
+    """The mean and its error, from σ² = batch_size × the variance of all chains' batch means.
 
     By default N draws make about max(20, N^(1/3)) batches, or one per chain if that is more.
     Draws left over at the start of each chain count towards the mean only.
 
-    >>> interval = batch_means(np.random.default_rng(0).normal(size=(4, 10_000)))
-    >>> bool(interval.lower < 0 < interval.upper)
+    >>> lower, upper = batch_means(np.random.default_rng(0).normal(size=(4, 10_000))).interval(0.95)
+    >>> bool(lower < 0 < upper)
     True
     """
     quantities = Quantities(draws)
@@ -120,19 +117,19 @@ def batch_means(draws: PyTree, *, batch_size: int | None = None, level: float = 
         return size * means.var(axis=1, ddof=1)
 
     span = size if per_chain > 1 else math.inf  # Whole chains are independent, however short.
-    return _interval(quantities, variance, num_chains * per_chain - 1, level, "batch_size", span)
+    return _estimate(quantities, variance, num_chains * per_chain - 1, "batch_size", span)
 
 
 def spectral_variance(
-    draws: PyTree, *, bandwidth: int | None = None, window: str = "parzen", level: float = 0.95
-) -> MeanInterval:
-    """The mean with a Student t interval, from σ² = γ_0 + 2 Σ w(k / bandwidth) γ_k.
+    draws: PyTree, *, bandwidth: int | None = None, window: str = "parzen"
+) -> ChainEstimate:
+    """The mean and its error, from σ² = γ_0 + 2 Σ w(k / bandwidth) γ_k.
 
     The autocovariances γ_k are taken about the mean of all chains, so chains that disagree widen the
     interval. `window` is "parzen" or "bartlett". The default bandwidth is N / max(20, N^(1/3)) for N draws.
 
-    >>> interval = spectral_variance(np.random.default_rng(0).normal(size=(4, 10_000)), bandwidth=20)
-    >>> float(interval.variance.round(1))
+    >>> estimate = spectral_variance(np.random.default_rng(0).normal(size=(4, 10_000)), bandwidth=20)
+    >>> float(estimate.asymptotic_variance.round(1))
     1.0
     """
     quantities = Quantities(draws)
@@ -151,7 +148,7 @@ def spectral_variance(
         return (batch.autocovariance(x) * weights).sum(axis=1).clip(0)
 
     span = width * squared_area if width < 2 * num_draws else math.inf
-    return _interval(quantities, variance, freedom, level, "bandwidth", span)
+    return _estimate(quantities, variance, freedom, "bandwidth", span)
 
 
 def _default_span(quantities: Quantities) -> int:
@@ -159,27 +156,29 @@ def _default_span(quantities: Quantities) -> int:
     return max(1, int(total / max(20, total ** (1 / 3))))
 
 
-def _interval(
-    quantities: Quantities, variance_of: Statistic, freedom: float, level: float, option: str, span: float
-) -> MeanInterval:
-    """The interval from an estimator of σ² that sees correlations over `span` draws."""
-    from scipy.special import stdtrit
-
-    multiplier = stdtrit(freedom, (1 + fraction("level", level)) / 2)
+def _estimate(
+    quantities: Quantities, variance_of: Statistic, freedom: float, option: str, span: float
+) -> ChainEstimate:
+    """The estimate from an estimator of σ² that sees correlations over `span` draws."""
+    total = quantities.num_chains * quantities.num_draws
 
     def statistic(x: np.ndarray) -> np.ndarray:
         deviations, mean, unit = batch.standardize(x)
         usable = batch.is_usable(x if x.shape[2] > 1 else x.swapaxes(1, 2))
         variance = np.where(usable, variance_of(deviations), np.nan)
-        error = unit * np.sqrt(variance / x[0].size)
-        ends = mean - multiplier * error, mean + multiplier * error
-        time = variance / batch.standard_deviation(deviations) ** 2
-        return np.stack([mean, error, unit**2 * variance, *ends, time])
+        size = total * batch.standard_deviation(deviations) ** 2 / variance
+        nonfinite = batch.flat(~np.isfinite(x)).sum(axis=1)
+        return np.stack([mean, unit * np.sqrt(variance / total), size, unit**2 * variance, nonfinite], axis=1)
 
-    *fields, time = quantities.map(lambda x: statistic(x).T).T
-    if (too_short := _MIN_TIMES_PER_BATCH * time > span).any():
+    mean, error, size, variance, nonfinite = quantities.map(statistic).T
+    if nonfinite.any():
+        checks.warn(
+            f"Some draws of {quantities.list_some(nonfinite)} are NaN or infinite, and so is the mean."
+        )
+    if (too_short := _MIN_TIMES_PER_BATCH * total > span * size).any():
         checks.warn(
             f"The {option} is short beside the autocorrelation time of {quantities.list_some(too_short)}, so "
             f"the interval may be too narrow. Raise {option}, or take more draws."
         )
-    return MeanInterval(*map(quantities.unflatten, fields))
+    fields = map(quantities.unflatten, (mean, error, size, variance))
+    return ChainEstimate(*fields, nonfinite=int(nonfinite.max()), degrees_of_freedom=freedom)

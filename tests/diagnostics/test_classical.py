@@ -79,6 +79,8 @@ def test_bad_input_is_explained():
         gelman_rubin(np.ones((1, 10)))
     with pytest.raises(ValueError, match="two draws"):
         ebfmi(np.ones((10, 1)))
+    with pytest.raises(ValueError, match="probability must be one number"):
+        raftery_lewis(np.eye(10), probability=[0.1, 0.9])
     with pytest.raises(ValueError, match="overlap"):
         geweke(np.eye(100), first=0.6)
     with pytest.raises(ValueError, match="10 draws in each part"):

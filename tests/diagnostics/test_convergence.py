@@ -32,6 +32,7 @@ CASES = {
     "heavy tails": np.sinh(3 * autoregression(6, (4, 300), 0.5)),
     "apart": autoregression(7, (4, 200), 0.3) + np.arange(4)[:, None],
     "scales": autoregression(8, (4, 200), 0.3) * np.arange(1, 5)[:, None],
+    # Whole numbers, because ArviZ 0.x rounds a quantile between tied floats to either side of them.
     "ties": metropolis(9, (4, 500), 6).round(6) * 2**20 // 1,
     "integers": np.round(2 * autoregression(10, (4, 301), 0.6)).astype(int),
     "booleans": autoregression(11, (4, 300), 0.6) > 0.5,

@@ -51,26 +51,32 @@ def test_autocorrelation_time_warns_of_short_or_stuck_chains(draws):
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("shape", [(1, 5000), (4, 1500), (256, 10)])
 def test_intervals_cover_the_mean(estimator, shape):
-    interval = estimator(autoregression(1, (*shape, 400), 0.8), level=0.9)
-    covered = (interval.lower < 0) & (interval.upper > 0)
+    estimate = estimator(autoregression(1, (*shape, 400), 0.8))
+    lower, upper = estimate.interval(0.9)
+    covered, variance = (lower < 0) & (upper > 0), estimate.asymptotic_variance
     assert covered.mean() == pytest.approx(0.9, abs=4 * np.sqrt(0.09 / 400))
     lags = np.arange(1, shape[1])
     exact = 1 + 2 * np.sum((1 - lags / shape[1]) * 0.8**lags)
     # A window of 1/20 of the draws loses up to 1/20 of the variance to centring.
-    assert interval.variance.mean() == pytest.approx(exact, abs=exact / 20 + 4 * interval.variance.std() / 20)
+    assert variance.mean() == pytest.approx(exact, abs=exact / 20 + 4 * variance.std() / 20)
 
 
 def test_asymptotic_variance_is_19(draws):
     tolerance = 4 * np.sqrt(2 * 500 / 320_000)
-    assert batch_means(draws[..., 0], batch_size=500).variance == pytest.approx(19, rel=tolerance)
-    assert spectral_variance(draws[..., 0], bandwidth=500).variance == pytest.approx(19, rel=tolerance)
+    assert batch_means(draws[..., 0], batch_size=500).asymptotic_variance == pytest.approx(19, rel=tolerance)
+    assert spectral_variance(draws[..., 0], bandwidth=500).asymptotic_variance == pytest.approx(
+        19, rel=tolerance
+    )
 
 
 def test_batch_means_are_a_t_interval():
     chains = autoregression(0, (2, 300), 0)
     expected = stats.ttest_1samp(chains.reshape(6, 100).mean(axis=1), 0).confidence_interval(0.99)
-    interval = batch_means({"a": chains}, batch_size=100, level=0.99)
-    assert (interval.lower["a"], interval.upper["a"]) == pytest.approx(expected)
+    estimate = batch_means({"a": chains}, batch_size=100)
+    assert [end["a"] for end in estimate.interval(0.99)] == pytest.approx(list(expected))
+    assert estimate.effective_size["a"] == pytest.approx(
+        chains.var(ddof=1) / estimate.standard_error["a"] ** 2
+    )
 
 
 def test_bartletts_window_is_the_direct_sum():
@@ -78,7 +84,9 @@ def test_bartletts_window_is_the_direct_sum():
     centred = chains - chains.mean()
     weights = (1 - abs(np.arange(300)[:, None] - np.arange(300)) / 30).clip(0)
     expected = np.einsum("cs,st,ct", centred, weights, centred) / 600
-    assert spectral_variance(chains, bandwidth=30, window="bartlett").variance == pytest.approx(expected)
+    assert spectral_variance(chains, bandwidth=30, window="bartlett").asymptotic_variance == pytest.approx(
+        expected
+    )
 
 
 def test_short_batches_are_reported(draws):
@@ -91,7 +99,8 @@ def test_short_batches_are_reported(draws):
 def test_degenerate_draws_get_nan():
     broken = np.full((4, 100, 3), 0.1)
     broken[0, 0, 1], broken[..., 2] = np.inf, np.arange(4)[:, None]
-    errors = [estimator(broken).standard_error for estimator in ESTIMATORS]
+    with pytest.warns(SamplingWarning, match=r"x\[1\] are NaN or infinite"):
+        errors = [estimator(broken).standard_error for estimator in ESTIMATORS]
     assert np.isnan([*errors, autocorrelation_time(broken), *autocorrelation(broken)]).all()
 
 
@@ -100,10 +109,9 @@ def test_degenerate_draws_get_nan():
     [
         (autocorrelation, {"max_lag": 10}),
         (batch_means, {"batch_size": 11}),
-        (batch_means, {"level": 95}),
+        (batch_means, {"batch_size": 0}),
         (spectral_variance, {"window": "flat"}),
         (spectral_variance, {"bandwidth": 100}),
-        (spectral_variance, {"level": [0.5, 0.9]}),
     ],
 )
 def test_bad_options_are_named(function, options):
