@@ -22,18 +22,28 @@ from mcjax.driver.run import run
 from mcjax.driver.scan import scan
 from mcjax.driver.streaming import Stream
 from mcjax.mcmc.autoregressive import Autoregressive
+from mcjax.mcmc.delayed_acceptance import DelayedAcceptance
+from mcjax.mcmc.elliptical_slice import EllipticalSlice
+from mcjax.mcmc.ensemble_moves import EnsembleLangevin, StretchMove, WalkMove
 from mcjax.mcmc.finite_gibbs import FiniteGibbs
+from mcjax.mcmc.gaussian_flow import GaussianFlow
 from mcjax.mcmc.gaussian_gibbs import GaussianGibbs
+from mcjax.mcmc.hit_and_run import HitAndRun
 from mcjax.mcmc.hmc import HMC
 from mcjax.mcmc.independence import Independence
 from mcjax.mcmc.integrators import Leapfrog
 from mcjax.mcmc.langevin import MALA, ULA
+from mcjax.mcmc.manifold_langevin import ManifoldLangevin, StochasticNewton
 from mcjax.mcmc.metropolis_hastings import MetropolisHastings
+from mcjax.mcmc.mode import random_walk_at_mode
 from mcjax.mcmc.nuts import NUTS
 from mcjax.mcmc.pseudo_marginal import PseudoMarginal
 from mcjax.mcmc.random_walk import RandomWalk
+from mcjax.mcmc.sgld import SGLD
+from mcjax.mcmc.skew_langevin import SkewLangevin
 from mcjax.mcmc.slice import Slice
 from mcjax.mcmc.truncated_normal import truncated_normal
+from mcjax.mcmc.underdamped import UnderdampedLangevin
 
 __version__ = "0.1.0"
 
@@ -41,19 +51,26 @@ __all__ = [
     "HMC",
     "MALA",
     "NUTS",
+    "SGLD",
     "ULA",
     "Autoregressive",
     "Block",
     "CheckpointError",
     "Cycle",
+    "DelayedAcceptance",
+    "EllipticalSlice",
+    "EnsembleLangevin",
     "Estimate",
     "FiniteGibbs",
+    "GaussianFlow",
     "GaussianGibbs",
     "Gibbs",
+    "HitAndRun",
     "Independence",
     "Kernel",
     "Leapfrog",
     "LoopKernel",
+    "ManifoldLangevin",
     "Metric",
     "MetropolisHastings",
     "Mixture",
@@ -63,13 +80,19 @@ __all__ = [
     "Repeat",
     "Result",
     "SamplingWarning",
+    "SkewLangevin",
     "Slice",
+    "StochasticNewton",
     "Stream",
+    "StretchMove",
+    "UnderdampedLangevin",
+    "WalkMove",
     "adaptation",
     "constraints",
     "diagnostics",
     "load",
     "pytree_dataclass",
+    "random_walk_at_mode",
     "run",
     "sample",
     "scan",

@@ -85,6 +85,10 @@ class GaussianGibbs(Kernel):
         check_box(lower, upper)
         settle(self, lower=lower, upper=upper)
 
+    @property
+    def reversible(self) -> bool:
+        return self.blocks == "joint" or (self.blocks != "coordinates" and len(self.blocks) == 1)
+
     def init(self, position: PyTree, key: Key) -> GradientState:
         position = jax.tree.map(jnp.asarray, self.cast(position))
         if not isinstance(self.blocks, str) and max(map(max, self.blocks)) >= size(position):

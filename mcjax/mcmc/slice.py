@@ -20,6 +20,10 @@ MAX_SHRINKS = 200
 
 
 class SliceInfo(NamedTuple):
+    accepted: jax.Array
+    """A new point was found, as it nearly always is."""
+    acceptance_probability: jax.Array
+    """The share of brackets whose first draw lay in the slice. It falls as the width grows."""
     nonfinite: jax.Array
     """A density was NaN or +inf. The point counted as outside the slice."""
     exhausted: jax.Array
@@ -27,12 +31,21 @@ class SliceInfo(NamedTuple):
     num_evaluations: jax.Array
 
     @staticmethod
-    def blank() -> "SliceInfo":
-        return SliceInfo(jnp.asarray(False), jnp.asarray(False), jnp.int32(0))
+    def blank(dtype: Any) -> "SliceInfo":
+        no = jnp.asarray(False)
+        return SliceInfo(no, jnp.zeros((), dtype), no, no, jnp.int32(0))
 
-    def after(self, logdensity: jax.Array, exhausted: jax.Array) -> "SliceInfo":
-        broken = is_broken(logdensity, logdensity)
-        return SliceInfo(self.nonfinite | broken, self.exhausted | exhausted, self.num_evaluations + 1)
+    def after(
+        self, logdensity: jax.Array, found: jax.Array, at_once: Any, exhausted: jax.Array
+    ) -> "SliceInfo":
+        return SliceInfo(
+            self.accepted | found,
+            self.acceptance_probability
+            + jnp.where(found, at_once, 0).astype(self.acceptance_probability.dtype),
+            self.nonfinite | is_broken(logdensity, logdensity),
+            self.exhausted | exhausted,
+            self.num_evaluations + 1,
+        )
 
 
 def in_slice(rise: jax.Array, depth: jax.Array) -> jax.Array:
@@ -105,6 +118,10 @@ class Slice(LoopKernel):
             max_steps=checks.count("max_steps", self.max_steps),
         )
 
+    @property
+    def reversible(self) -> bool:
+        return self.directions == "random"
+
     def init(self, position: PyTree, key: Key) -> State:
         position = start(self, position)
         check_fits("width", self.width, position)
@@ -117,7 +134,7 @@ class Slice(LoopKernel):
             direction = random.normal(direction_key, x.shape, x.dtype)
             direction /= jnp.linalg.norm(direction)
         line = self._open(*random.uniform(random.fold_in(key, 0), (3,), x.dtype))
-        return _Sweep(state, random.key_words(key), direction, jnp.int32(0), line, SliceInfo.blank())
+        return _Sweep(state, random.key_words(key), direction, jnp.int32(0), line, SliceInfo.blank(x.dtype))
 
     def _open(self, level: jax.Array, offset: jax.Array, share: jax.Array) -> _Line:
         # Sharing the steps between the ends at random keeps the move exact when they run out.
@@ -162,11 +179,14 @@ class Slice(LoopKernel):
             state=select(found, trial, state),
             num_lines=sweep.num_lines + (found | gave_up),
             line=select(found | gave_up, self._open(*for_next_line), line),
-            info=sweep.info.after(trial.logdensity, gave_up | too_narrow),
+            info=sweep.info.after(trial.logdensity, found, line.num_shrinks == 1, gave_up | too_narrow),
         )
 
     def done(self, sweep: _Sweep) -> jax.Array:
         return sweep.num_lines >= (size(sweep.state.position) if sweep.direction is None else 1)
 
     def finish(self, sweep: _Sweep) -> tuple[State, SliceInfo]:
-        return sweep.state, sweep.info
+        total = sweep.info.acceptance_probability
+        return sweep.state, sweep.info._replace(
+            acceptance_probability=total / sweep.num_lines.astype(total.dtype)
+        )

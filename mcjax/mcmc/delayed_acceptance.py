@@ -1,0 +1,118 @@
+"""Screening proposals with a cheap surrogate of the density."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from mcjax.core import checks, random
+from mcjax.core.accept import accept
+from mcjax.core.kernel import Kernel, LogDensity, as_kernel, evaluate
+from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, settle, static
+from mcjax.core.random import Key
+from mcjax.mcmc.langevin import ULA
+
+
+class DelayedState(NamedTuple):
+    position: PyTree
+    logdensity: jax.Array
+    surrogate: jax.Array
+    inner: Any
+
+    def check_start(self) -> None:
+        if not jnp.isfinite(self.surrogate).all():
+            raise ValueError("The surrogate is not finite at the start. It must be wherever the target is.")
+
+
+class DelayedInfo(NamedTuple):
+    accepted: jax.Array
+    acceptance_probability: jax.Array
+    """Of the second stage; 0 if nothing passed the first."""
+    nonfinite: jax.Array
+    evaluated: jax.Array
+    """The first stage moved, so the true density was needed."""
+    first_stage: Any
+    """The inner kernel's info, stacked over its steps."""
+
+
+@pytree_dataclass
+class DelayedAcceptance(Kernel):
+    """Move by a kernel for a cheap surrogate π̃, then accept with min(1, π(y) π̃(x) / (π(x) π̃(y))).
+
+    The true density is evaluated only if the first stage moved. Chains under `vmap` or `run` share the
+    evaluation, which is then skipped only when none of them moved: there, raise `num_steps`.
+
+    Args:
+        logdensity: log π, up to a constant. It need not be differentiable.
+        kernel: a reversible kernel on the surrogate, which must be positive wherever π is.
+        num_steps: steps on the surrogate for each evaluation of π.
+
+    >>> import mcjax
+    >>> surrogate = mcjax.RandomWalk(lambda x: -0.5 * x**2, scale=2.4)
+    >>> kernel = DelayedAcceptance(lambda x: -jnp.cosh(x), surrogate)
+    >>> state, info = kernel(kernel.init(0.0, jax.random.key(0)), jax.random.key(1))
+    >>> bool(info.evaluated == info.first_stage.accepted[0])
+    True
+    """
+
+    logdensity: LogDensity
+    kernel: Any
+    _: KW_ONLY
+    num_steps: int = static(default=1)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.logdensity, Kernel):
+            raise TypeError("logdensity comes first: DelayedAcceptance(logdensity, kernel).")
+        checks.function("logdensity", self.logdensity)
+        settle(self, kernel=as_kernel(self.kernel), num_steps=checks.count("num_steps", self.num_steps))
+        if not callable(getattr(self.kernel, "logdensity", None)):
+            raise TypeError("kernel must have the surrogate as its `logdensity` attribute.")
+        if _known_irreversible(self.kernel):
+            raise ValueError(
+                "kernel must be reversible, or the second stage's ratio is wrong. Use a Metropolis–Hastings "
+                'kernel, Slice(directions="random"), or Cycle(order="palindromic").'
+            )
+
+    def cast(self, position: PyTree) -> PyTree:
+        return self.kernel.cast(position)
+
+    def init(self, position: PyTree, key: Key) -> DelayedState:
+        return self._at(self.kernel.init(position, key))
+
+    def refresh(self, state: DelayedState, position: PyTree, key: Key) -> DelayedState:
+        return self._at(self.kernel.refresh(state.inner, position, key))
+
+    def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
+        # The surrogate is transformed only on use, so that tempering finds one target here, the true one.
+        kernel = self.kernel.retarget(lambda surrogate: lambda position: transform(surrogate)(position))
+        return evolve(self, logdensity=transform(self.logdensity), kernel=kernel)
+
+    def __call__(self, state: DelayedState, key: Key) -> tuple[DelayedState, DelayedInfo]:
+        move_key, accept_key = random.split(key)
+        inner, first_stage = jax.lax.scan(
+            self.kernel.__call__, state.inner, random.split(move_key, self.num_steps)
+        )
+        stayed = jax.tree.map(jnp.array_equal, inner.position, state.position)
+        moved = ~jnp.stack(jax.tree.leaves(stayed)).all()
+        # Under vmap a cond would always run, but a loop of one turn at most is skipped if no chain needs it.
+        _, proposed = jax.lax.while_loop(
+            lambda due: due[0], lambda _: (jnp.asarray(False), self._at(inner)), (moved, state)
+        )
+        correction = jnp.where(moved, state.surrogate - proposed.surrogate, -jnp.inf)
+        state, info = accept(state, proposed, correction, random.uniform(accept_key, dtype=correction.dtype))
+        return state, DelayedInfo(*info, moved, first_stage)
+
+    def _at(self, inner: Any) -> DelayedState:
+        surrogate = evaluate(self.kernel.logdensity, inner.position).logdensity
+        return DelayedState(*evaluate(self.logdensity, inner.position), surrogate, inner)
+
+
+def _known_irreversible(kernel: Any) -> bool:
+    parts = [kernel.kernel] if hasattr(kernel, "kernel") else getattr(kernel, "kernels", ())
+    in_order = getattr(kernel, "order", None) == "fixed" and not (
+        hasattr(kernel, "kernels") and len(parts) == 1
+    )
+    declared = isinstance(kernel, ULA) or not getattr(kernel, "reversible", True)
+    return declared or in_order or any(map(_known_irreversible, parts))

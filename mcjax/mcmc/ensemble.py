@@ -1,0 +1,206 @@
+"""What the ensemble moves share: half of the walkers move at once, guided by the other half."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.core import checks, random
+from mcjax.core.kernel import Kernel, LogDensity, evaluate
+from mcjax.core.positions import leading_size
+from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, ravel, settle, unravel_like
+from mcjax.core.random import Key
+
+
+class Walkers(NamedTuple):
+    """Flat positions and their caches, for one walker or with a leading walker axis."""
+
+    x: jax.Array
+    logdensity: jax.Array
+    gradient: jax.Array | None
+
+
+class EnsembleState(NamedTuple):
+    position: PyTree
+    logdensity: jax.Array
+    """One for each walker."""
+    gradient: jax.Array | None
+    """Flat, for the moves that use it."""
+
+    def check_start(self) -> None:
+        for x in self._ensembles():
+            _require_span(x - x.mean(0), x, "The walkers")
+
+    def _ensembles(self) -> np.ndarray:
+        x = ravel(jax.tree.map(np.asarray, self.position), batch_axes=self.logdensity.ndim)
+        return x.reshape(-1, *x.shape[-2:])
+
+
+class SpreadState(EnsembleState):
+    """For moves that follow the other half's spread about its own mean."""
+
+    __slots__ = ()
+
+    def check_start(self) -> None:
+        super().check_start()
+        for x in self._ensembles():
+            halves = np.split(x, [len(x) // 2])
+            _require_span(
+                np.concatenate([half - half.mean(0) for half in halves]),
+                x,
+                "Within their halves, the walkers",
+            )
+
+
+def _require_span(deviations: np.ndarray, x: np.ndarray, subject: str) -> None:
+    if not np.isfinite(x).all():
+        raise ValueError("The walkers are not all finite. Start each at a point of the support.")
+    # In units of each coordinate's size, rounding moves every entry by about eps.
+    sizes = np.abs(x).max(0)
+    singular = np.linalg.svd(deviations / np.where(sizes > 0, sizes, 1).astype(float), compute_uv=False)
+    rank = np.sum(singular > 2 * np.finfo(x.dtype).eps * (len(x) ** 0.5 + x.shape[1] ** 0.5))
+    if rank < x.shape[1]:
+        raise ValueError(
+            f"{subject} are collinear: they span {rank} of {x.shape[1]} dimensions, and could never leave "
+            "that subspace. Scatter them at random around the start."
+        )
+
+
+@pytree_dataclass
+class Product:
+    """The log density of a whole ensemble, whose walkers are independent under the target."""
+
+    walker: LogDensity
+
+    def __call__(self, position: PyTree) -> jax.Array:
+        return jax.vmap(lambda one: evaluate(self.walker, one).logdensity)(position).sum()
+
+    def term(self, position: PyTree, index: jax.Array, num_walkers: int) -> jax.Array:
+        if leading_size(position, "position", "walker") != num_walkers:
+            raise ValueError("A Block of an ensemble move must hold every walker. Select entries by name.")
+        return evaluate(self.walker, jax.tree.map(lambda leaf: leaf[index], position)).logdensity
+
+
+class EnsembleKernel(Kernel):
+    """The position is the whole ensemble: every leaf has a leading walker axis.
+
+    So that combinators see a density of the position, `logdensity` becomes the `Product` over walkers.
+    They may then transform it. `_term(position, index, num_walkers)` follows them: it is the transformed
+    density but for terms free of one walker, which spares evaluating all walkers to move each.
+    """
+
+    logdensity: Any
+    _term: Any
+
+    continuous = True
+    reversible = False
+    _uses_gradient: ClassVar[bool] = False
+    _state: ClassVar[type[EnsembleState]] = SpreadState
+
+    def __post_init__(self) -> None:
+        if self._term is None and not isinstance(self.logdensity, Product):
+            settle(self, logdensity=Product(checks.function("logdensity", self.logdensity)))
+
+    def _min_walkers(self, dimension: int) -> int:
+        """Each half must span the space."""
+        return 2 * dimension + 2
+
+    def _noise(self, key: Key, num_walkers: int, dtype: Any) -> jax.Array:
+        """A row of random numbers for each walker."""
+        raise NotImplementedError
+
+    def _update(
+        self, walker: Walkers, others: jax.Array, noise: jax.Array, at: Callable[[jax.Array], Walkers]
+    ) -> tuple[Walkers, Any]:
+        """One walker's step, given the other half's positions. `at` evaluates a flat position."""
+        raise NotImplementedError
+
+    def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
+        old = self._term or self.logdensity.term
+
+        def term(position: PyTree, *which: Any) -> jax.Array:
+            return transform(lambda whole: old(whole, *which))(position)
+
+        return evolve(self, logdensity=transform(self.logdensity), _term=term)
+
+    def init(self, position: PyTree, key: Key) -> EnsembleState:
+        position = jax.tree.map(jnp.asarray, self.cast(position))
+        count, dimension = leading_size(position, "position", "walker"), ravel(position, 1).shape[1]
+        if count < self._min_walkers(dimension):
+            raise ValueError(
+                f"Too few walkers: {type(self).__name__} needs at least {self._min_walkers(dimension)} in "
+                f"{dimension} dimensions, but the position has {count} along its leading axis."
+            )
+        state = self.refresh(None, position, key)
+        if not checks.is_traced(state):
+            state.check_start()
+        return state
+
+    def refresh(self, state: Any, position: PyTree, key: Key) -> EnsembleState:
+        x = ravel(position, 1)
+        _, logdensity, gradient = jax.vmap(self._evaluator(position, x))(jnp.arange(len(x)), x)
+        return self._state(position, logdensity, gradient)
+
+    def __call__(self, state: EnsembleState, key: Key) -> tuple[EnsembleState, Any]:
+        x = ravel(state.position, 1)
+        state, info = self._move(state, self._noise(key, len(x), x.dtype))
+        return state if self._term is None else self.refresh(state, state.position, key), info
+
+    def _move(self, state: EnsembleState, noise: jax.Array) -> tuple[EnsembleState, Any]:
+        walkers = Walkers(ravel(state.position, 1), state.logdensity, state.gradient)
+        middle = len(noise) // 2
+        moved = self._move_half(state.position, walkers, noise, slice(middle), walkers.x[middle:])
+        walkers = walkers._replace(x=jnp.concatenate([moved[0].x, walkers.x[middle:]]))
+        followed = self._move_half(state.position, walkers, noise, slice(middle, None), moved[0].x)
+        (x, logdensity, gradient), info = jax.tree.map(
+            lambda *halves: jnp.concatenate(halves), moved, followed
+        )
+        return self._state(_unravel_walker(state.position)(x), logdensity, gradient), info
+
+    def _move_half(
+        self, like: PyTree, walkers: Walkers, noise: jax.Array, half: slice, others: jax.Array
+    ) -> tuple[Walkers, Any]:
+        at = self._evaluator(like, walkers.x)
+
+        def update(index: jax.Array, walker: Walkers, noise: jax.Array) -> tuple[Walkers, Any]:
+            if self._term is not None:  # a transformed term, such as a Jacobian, may involve the others
+                walker = at(index, walker.x)
+            return self._update(walker, others, noise, lambda y: at(index, y))
+
+        return jax.vmap(update)(
+            *jax.tree.map(lambda leaf: leaf[half], (jnp.arange(len(noise)), walkers, noise))
+        )
+
+    def _evaluator(self, like: PyTree, ensemble: jax.Array) -> Callable[[jax.Array, jax.Array], Walkers]:
+        """Evaluates walker `index` at a flat position, with the others where they are in `ensemble`."""
+        unravel = _unravel_walker(like)
+
+        def logdensity(y: jax.Array, index: jax.Array) -> jax.Array:
+            if self._term is None:
+                return evaluate(self.logdensity.walker, unravel(y)).logdensity
+            return self._term(unravel(ensemble.at[index].set(y)), index, len(ensemble))
+
+        def at(index: jax.Array, y: jax.Array) -> Walkers:
+            if self._uses_gradient:
+                return Walkers(y, *jax.value_and_grad(logdensity)(y, index))
+            return Walkers(y, logdensity(y, index), None)
+
+        return at
+
+
+def _unravel_walker(position: PyTree) -> Callable[[jax.Array], PyTree]:
+    return unravel_like(jax.tree.map(lambda leaf: leaf[0], position))
+
+
+def spread_noise(key: Key, num_walkers: int, dtype: Any) -> jax.Array:
+    """For each walker a uniform, then a normal for each walker of the larger half."""
+    shape = (num_walkers, num_walkers - num_walkers // 2)
+    normals, uniforms = random.normal_and_uniform(key, jnp.zeros(shape, dtype), num_walkers)
+    return jnp.concatenate([uniforms[:, None], normals.reshape(shape)], axis=1)
+
+
+def spread(others: jax.Array) -> jax.Array:
+    """C, with a row for each walker, such that Cᵀ C is their covariance."""
+    return (others - others.mean(0)) / (len(others) - 1) ** 0.5

@@ -1,0 +1,130 @@
+"""Stochastic-gradient Langevin dynamics."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import KW_ONLY, field
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from mcjax.core import checks, random
+from mcjax.core.kernel import Kernel, LogDensity, differentiate
+from mcjax.core.metric import as_metric
+from mcjax.core.positions import as_arrays, leading_size
+from mcjax.core.pytree import (
+    PyTree,
+    all_finite,
+    evolve,
+    pytree_dataclass,
+    ravel,
+    select,
+    settle,
+    static,
+    unravel_like,
+)
+from mcjax.core.random import Key
+from mcjax.mcmc.preconditioned import start
+
+
+class SGLDState(NamedTuple):
+    position: PyTree
+    step: jax.Array
+
+
+class SGLDInfo(NamedTuple):
+    step_size: jax.Array
+    """Under a schedule, weight the draws by it."""
+    nonfinite: jax.Array
+    """The estimate, its gradient or the step was not finite. The chain stayed."""
+    num_gradients: jax.Array
+
+
+@pytree_dataclass
+class SGLD(Kernel):
+    """`ULA` with the gradient estimated from a minibatch (Welling and Teh 2011).
+
+    x′ = x + h Σ ∇[log prior + (N / n) Σ log likelihood of n rows] + √(2h) L ξ, with the rows drawn anew,
+    with replacement. It is biased: the gradient's noise widens the draws, until h is well below the
+    posterior variance times n / N. It never sees the density at its proposal, so it cannot keep to a
+    bounded support: transform such variables.
+
+    Args:
+        logprior: `logprior(position)`.
+        loglikelihood: `loglikelihood(position, row)`, for one row of the data.
+        data: an array or a pytree, whose leaves have a leading axis of N rows.
+        step_size: h: a number, or a function of the step (from 0), such as an optax schedule.
+        batch_size: n.
+        metric: the covariance Σ = L Lᵀ; see `Metric`.
+
+    >>> import optax
+    >>> kernel = SGLD(
+    ...     lambda mean: -0.5 * mean**2,
+    ...     lambda mean, y: -0.5 * (y - mean) ** 2,
+    ...     jnp.ones(1000),
+    ...     step_size=optax.exponential_decay(1e-4, 1000, 0.5),
+    ...     batch_size=32,
+    ... )
+    >>> state, info = kernel(kernel.init(0.0, jax.random.key(0)), jax.random.key(1))
+    >>> int(state.step), round(float(info.step_size), 6)
+    (1, 0.0001)
+    """
+
+    logprior: LogDensity
+    loglikelihood: Callable[[PyTree, PyTree], Any]
+    data: PyTree
+    step_size: Any
+    batch_size: int = static()
+    _: KW_ONLY
+    metric: Any = None
+    _transforms: tuple[Any, ...] = field(default=(), repr=False)
+
+    continuous = True
+
+    def __post_init__(self) -> None:
+        checks.function("logprior", self.logprior)
+        checks.function("loglikelihood", self.loglikelihood)
+        data, batch_size = as_arrays(self.data, "data"), checks.count("batch_size", self.batch_size)
+        if batch_size > (num_rows := leading_size(data, "data", "row")):
+            raise ValueError(f"batch_size is {batch_size}, but data has only {num_rows} rows. Lower it.")
+        if callable(self.step_size):
+            checks.number("step_size(0)", self.step_size(0), lambda h: h >= 0, "at least 0")
+        else:
+            settle(self, step_size=checks.positive("step_size", self.step_size))
+        settle(self, data=data, batch_size=batch_size, metric=as_metric(self.metric))
+
+    def init(self, position: PyTree, key: Key) -> SGLDState:
+        checks.single("step_size", self._step_size(0))
+        return SGLDState(start(self, position), jnp.int32(0))
+
+    def refresh(self, state: SGLDState, position: PyTree, key: Key) -> SGLDState:
+        return state._replace(position=position)
+
+    def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
+        return evolve(self, _transforms=(*self._transforms, transform))
+
+    def __call__(self, state: SGLDState, key: Key) -> tuple[SGLDState, SGLDInfo]:
+        x, (batch_key, noise_key) = ravel(state.position), random.split(key)
+        h = jnp.asarray(self._step_size(state.step), x.dtype)
+        here = differentiate(self._estimate(batch_key), state.position)
+        noise = random.normal(noise_key, x.shape, x.dtype)
+        y = x + self.metric.color(h * self.metric.force(ravel(here.gradient)) + jnp.sqrt(2 * h) * noise)
+        finite = all_finite((here.logdensity, y))
+        position = select(finite, unravel_like(state.position)(y), state.position)
+        return SGLDState(position, state.step + 1), SGLDInfo(h, ~finite, jnp.int32(1))
+
+    def _step_size(self, step: Any) -> Any:
+        return self.step_size(step) if callable(self.step_size) else self.step_size
+
+    def _estimate(self, key: Key) -> LogDensity:
+        num_rows = leading_size(self.data)
+        rows = jax.random.randint(key, (self.batch_size,), 0, num_rows, jnp.int32)
+        batch = jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], self.data)
+
+        def estimate(position: PyTree) -> jax.Array:
+            terms = jax.vmap(
+                lambda row: checks.log_value("loglikelihood", self.loglikelihood(position, row))
+            )(batch)
+            return checks.log_value("logprior", self.logprior(position)) + num_rows * terms.mean()
+
+        return functools.reduce(lambda inner, transform: transform(inner), self._transforms, estimate)

@@ -1,0 +1,62 @@
+"""Slice sampling along a curve whose whole extent is known, so that no stepping out is needed."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from mcjax.core import random
+from mcjax.core.kernel import LoopKernel
+from mcjax.core.pytree import ravel, select
+from mcjax.core.random import Key
+from mcjax.mcmc.slice import MAX_SHRINKS, SliceInfo, in_slice
+
+
+class Search(NamedTuple):
+    """The bracket (left, right) on the curve holds the current position, at 0."""
+
+    state: Any
+    curve: Any
+    key: jax.Array
+    depth: jax.Array
+    left: jax.Array
+    right: jax.Array
+    trial: jax.Array
+    info: SliceInfo
+
+
+class ShrinkingKernel(LoopKernel):
+    continuous = True
+
+    def _curve(self, state: Any, noise: jax.Array, uniform: jax.Array) -> tuple[Any, Any, Any, Any]:
+        """A random curve through the position, its two ends, and the first point to try."""
+        raise NotImplementedError
+
+    def _along(self, state: Any, curve: Any, t: jax.Array) -> tuple[Any, jax.Array]:
+        """The state at a point of the curve, and the rise in the log density that is being sliced."""
+        raise NotImplementedError
+
+    def begin(self, state: Any, key: Key) -> Search:
+        noise, (level, uniform) = random.normal_and_uniform(random.fold_in(key, 0), ravel(state.position), 2)
+        curve, left, right, trial = self._curve(state, noise, uniform)
+        blank = SliceInfo.blank(noise.dtype)
+        return Search(state, curve, random.key_words(key), -jnp.log(level), left, right, trial, blank)
+
+    def iterate(self, search: Search) -> Search:
+        t, count = search.trial, search.info.num_evaluations + 1
+        proposed, rise = self._along(search.state, search.curve, t)
+        found = in_slice(rise, search.depth)
+        left, right = jnp.where(t < 0, t, search.left), jnp.where(t < 0, search.right, t)
+        return search._replace(
+            state=select(found, proposed, search.state),
+            left=left,
+            right=right,
+            trial=left + (right - left) * random.uniform(random.fold_in(search.key, count), (), t.dtype),
+            info=search.info.after(proposed.logdensity, found, count == 1, ~found & (count >= MAX_SHRINKS)),
+        )
+
+    def done(self, search: Search) -> jax.Array:
+        return search.info.accepted | search.info.exhausted
+
+    def finish(self, search: Search) -> tuple[Any, SliceInfo]:
+        return search.state, search.info

@@ -1,0 +1,90 @@
+"""Langevin steps with a drift that circulates."""
+
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.core import checks, random
+from mcjax.core.kernel import LogDensity, differentiate
+from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, settle, static, unravel_like
+from mcjax.core.random import Key
+from mcjax.mcmc.adjustment import LangevinInfo, conclude
+from mcjax.mcmc.arguments import check_square, finite
+from mcjax.mcmc.preconditioned import GradientKernel
+
+
+class SkewState(NamedTuple):
+    position: PyTree
+    logdensity: jax.Array
+    gradient: PyTree
+    sense: jax.Array
+    """±1: which way the chain circulates."""
+
+
+@pytree_dataclass
+class SkewLangevin(GradientKernel):
+    """Non-reversible Langevin: x′ = x + h L (I + J) Lᵀ ∇log π(x) + √(2h) L ξ, with J = −Jᵀ.
+
+    J adds a flow along the contours of π, which leaves π unchanged and speeds up slow directions. A plain
+    accept step would undo that. So the adjusted chain carries a sign for J, weighs each move against the
+    way back under the other sign, and flips the sign when it rejects.
+
+    Args:
+        logdensity: log π, up to a constant.
+        step_size: h. A larger J needs a smaller step.
+        skew: J, a matrix over the flattened position.
+        metric: the covariance L Lᵀ; see `Metric`.
+        adjusted: whether to add the accept step that makes it exact. Without it the bias is O(h).
+
+    >>> kernel = SkewLangevin(lambda x: -0.5 * x @ x, 0.1, [[0, 2], [-2, 0]])
+    >>> state, info = kernel(kernel.init([1.0, 0.0], jax.random.key(0)), jax.random.key(1))
+    >>> abs(int(state.sense))
+    1
+    """
+
+    logdensity: LogDensity
+    step_size: Scalar
+    skew: Any
+    _: KW_ONLY
+    metric: Any = None
+    adjusted: bool = static(default=True)
+
+    reversible = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("adjusted", self.adjusted, (True, False))
+        skew = finite("skew", self.skew)
+        is_square = np.ndim(skew) == 2 and len(skew) == len(skew.T)
+        if not is_square or not (checks.is_traced(skew) or np.allclose(skew, -skew.T)):
+            raise ValueError("skew must be a square matrix J with J = -J.T. For any square A, use A - A.T.")
+        settle(self, skew=skew)
+
+    def init(self, position: PyTree, key: Key) -> SkewState:
+        state = super().init(position, key)
+        check_square("skew", self.skew, state.position)
+        sense = jnp.where(self.adjusted & (random.uniform(key) < 0.5), -1, 1).astype(jnp.int8)
+        return SkewState(*state, sense)  # type: ignore[call-arg]
+
+    def refresh(self, state: SkewState, position: PyTree, key: Key) -> SkewState:
+        return SkewState(*differentiate(self.logdensity, position), state.sense)
+
+    def __call__(self, state: SkewState, key: Key) -> tuple[SkewState, LangevinInfo]:
+        noise, (uniform,) = random.normal_and_uniform(key, ravel(state.position))
+        return self._move(state, noise, uniform)
+
+    def _move(self, state: SkewState, noise: jax.Array, uniform: jax.Array) -> tuple[SkewState, LangevinInfo]:
+        h = jnp.asarray(self.step_size, noise.dtype)
+        step = h * self._drift(state.gradient, state.sense) + jnp.sqrt(2 * h) * noise
+        y = ravel(state.position) + self.metric.color(step)
+        proposed = SkewState(*differentiate(self.logdensity, unravel_like(state.position)(y)), state.sense)
+        noise_back = (step + h * self._drift(proposed.gradient, -state.sense)) / jnp.sqrt(2 * h)
+        hastings = jnp.sum(noise**2 - noise_back**2) / 2
+        return conclude(state._replace(sense=-state.sense), proposed, hastings, uniform, self.adjusted)
+
+    def _drift(self, gradient: PyTree, sense: jax.Array) -> jax.Array:
+        force = self.metric.force(ravel(gradient))
+        return force + sense * (jnp.asarray(self.skew, force.dtype) @ force)

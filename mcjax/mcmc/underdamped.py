@@ -1,0 +1,86 @@
+"""Langevin dynamics with a momentum that persists between steps."""
+
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from mcjax.core import checks, random
+from mcjax.core.kernel import LogDensity, differentiate
+from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, settle, static, unravel_like
+from mcjax.core.random import Key
+from mcjax.mcmc.adjustment import LangevinInfo, conclude
+from mcjax.mcmc.preconditioned import GradientKernel
+
+
+class UnderdampedState(NamedTuple):
+    position: PyTree
+    logdensity: jax.Array
+    gradient: PyTree
+    momentum: jax.Array
+    """Whitened, so it is standard normal under any target and metric."""
+
+
+@pytree_dataclass
+class UnderdampedLangevin(GradientKernel):
+    """One BAOAB step (Leimkuhler and Matthews 2013): kick, drift, renew part of the momentum, drift, kick.
+
+    The momentum lasts for about 1 / friction units of time, so the chain travels like HMC for one
+    gradient a step. A rejection reverses the momentum: keep the acceptance rate near 0.9 or above.
+
+    Args:
+        logdensity: log π, up to a constant.
+        step_size: the time step h.
+        friction: γ. A step keeps the share exp(−γh) of the momentum.
+        metric: the inverse mass matrix; see `Metric`.
+        adjusted: whether to add the accept step that makes it exact. Without it the bias is O(h²),
+            and the positions of a Gaussian target have none.
+
+    >>> kernel = UnderdampedLangevin(lambda x: -0.5 * x @ x, step_size=0.5)
+    >>> state, info = kernel(kernel.init([0.0, 0.0], jax.random.key(0)), jax.random.key(1))
+    >>> state.momentum.shape
+    (2,)
+    """
+
+    logdensity: LogDensity
+    step_size: Scalar
+    _: KW_ONLY
+    friction: Scalar = 1.0
+    metric: Any = None
+    adjusted: bool = static(default=True)
+
+    reversible = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("adjusted", self.adjusted, (True, False))
+        settle(self, friction=checks.positive("friction", self.friction))
+
+    def init(self, position: PyTree, key: Key) -> UnderdampedState:
+        checks.single("friction", self.friction)
+        state = super().init(position, key)
+        x = ravel(state.position)
+        return UnderdampedState(*state, random.normal(key, x.shape, x.dtype))  # type: ignore[call-arg]
+
+    def refresh(self, state: UnderdampedState, position: PyTree, key: Key) -> UnderdampedState:
+        return UnderdampedState(*differentiate(self.logdensity, position), state.momentum)
+
+    def __call__(self, state: UnderdampedState, key: Key) -> tuple[UnderdampedState, LangevinInfo]:
+        noise, (uniform,) = random.normal_and_uniform(key, state.momentum)
+        return self._move(state, noise, uniform)
+
+    def _move(
+        self, state: UnderdampedState, noise: jax.Array, uniform: jax.Array
+    ) -> tuple[UnderdampedState, LangevinInfo]:
+        h = jnp.asarray(self.step_size, noise.dtype)
+        decay = jnp.asarray(self.friction, noise.dtype) * h
+        kicked = state.momentum + h / 2 * self.metric.force(ravel(state.gradient))
+        renewed = jnp.exp(-decay) * kicked + jnp.sqrt(-jnp.expm1(-2 * decay)) * noise
+        y = ravel(state.position) + h / 2 * self.metric.color(kicked + renewed)
+        there = differentiate(self.logdensity, unravel_like(state.position)(y))
+        momentum = renewed + h / 2 * self.metric.force(ravel(there.gradient))
+        # The renewal is in detailed balance with the momentum's law, so only the kicks' work counts.
+        kinetic_fall = jnp.sum(state.momentum**2 - kicked**2 + renewed**2 - momentum**2) / 2
+        turned = state._replace(momentum=-state.momentum)
+        return conclude(turned, UnderdampedState(*there, momentum), kinetic_fall, uniform, self.adjusted)
