@@ -132,16 +132,17 @@ def _scales(window: Window, reach: Any, fallback: Any) -> tuple[Any, Any, Any]:
     """Each coordinate's scale, and the variances of position and gradient behind it.
 
     Where the gradient hardly varies (a flat density between walls), the scale is held to `reach`
-    times the positions' spread. Where nothing moved, it is `fallback`.
+    times the positions' spread; on a steady slope, to what the slope can use. Where nothing moved, it is `fallback`.
     """
     xp, positions = namespace(window.origin), _variances(window, window.positions)
-    sound = (positions > 0) & xp.isfinite(positions)
+    rounding = 1e-20 * window.positions.mean**2  # all that is left when every chain sits at one point
+    sound = (positions > rounding) & xp.isfinite(positions)
     positions = xp.where(sound, positions, fallback**2)
     if window.gradients is None:
         return xp.sqrt(positions), positions, None
     gradients = _variances(window, window.gradients)
+    gradients = xp.maximum(gradients, xp.maximum(1 / (reach**4 * positions), 1e-4 * window.gradients.mean**2))
     gradients = xp.where(sound & xp.isfinite(gradients), gradients, 1 / positions)
-    gradients = xp.maximum(gradients, 1 / (reach**4 * positions))
     return xp.sqrt(xp.sqrt(positions) / xp.sqrt(gradients)), positions, gradients
 
 
@@ -172,16 +173,20 @@ def _dense(window: Window, metric: Dense, reach: Any) -> tuple[Metric, Any]:
     covariance = window.positions.squares / window.weight
     # Shrinking in whitened coordinates leans on the last estimate, so strong correlations still build up.
     if window.gradients is None:
-        factor = _root(covariance, position_variances, 10 * dimension / (window.num_moves + 1))
+        shrinkage = 10 * dimension / (window.num_moves + 1)
+        factor = _root(covariance, position_variances, shrinkage)
         inverse = xp.linalg.inv(factor)
     else:
         shrinkage = xp.maximum(4 * dimension / (window.num_moves + 1) - 1, 0) ** 2
+        # While some coordinates are vastly further out than others, a chance correlation would fling those.
+        excess = xp.sqrt(position_variances) * xp.sqrt(gradient_variances)
+        shrinkage = xp.where(excess.max() > 1e10 * excess.min(), xp.inf, shrinkage)
         factor, inverse = _balanced(
             _root(covariance, position_variances, shrinkage),
             _root(window.gradients.squares / window.weight, gradient_variances, shrinkage),
         )
     ones = xp.ones(dimension)
-    sound = xp.all(xp.abs(inverse @ (factor @ ones) - 1) < 1e-2)  # else rounding has won: rescale only
+    sound = xp.all(xp.abs(inverse @ (factor @ ones) - 1) < 1e-2) & xp.isfinite(shrinkage)  # else rescale only
     factor, inverse = xp.where(sound, factor, xp.diag(scale)), xp.where(sound, inverse, xp.diag(1 / scale))
     return Dense(metric.factor @ factor, inverse @ metric.inverse_factor), scale
 
@@ -206,9 +211,9 @@ def _low_rank(window: Window, scale: Any) -> tuple[LowRank, Any]:
         variances = ((rows - rows @ directions @ directions.T) ** 2).sum(0) / test_weight
         return variances + 0.05 * median(xp, variances) + 1e-30
 
-    directions, misfit = sum(whitened(search, scale))[:rank].T, xp.ones(())
+    directions, misfit = xp.cos(xp.outer(xp.arange(len(scale)) + 0.5, xp.arange(rank) * 2**0.5)), xp.ones(())
     for rounds_left in (3, 2, 1, 0):
-        residual = sum(whitened(search, scale))
+        residual: Any = sum(whitened(search, scale))
         for _ in range(2):
             directions = xp.linalg.qr(residual.T @ (residual @ xp.linalg.qr(directions)[0]))[0]
         if rounds_left and 2 * rank <= len(scale):

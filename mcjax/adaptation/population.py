@@ -19,7 +19,7 @@ from mcjax.core.pytree import PyTree, namespace, pytree_dataclass, settle, size,
 from mcjax.core.random import Key
 
 _WINDOW_ENDS = (0.15, 0.3, 0.5, 0.75)  # the first ends the exploration
-_PATIENCE = 4  # repeated windows may add this many times the nominal length
+_PATIENCE = 7  # repeated windows may add this many times the nominal length
 
 
 class PacedState(NamedTuple):
@@ -215,7 +215,7 @@ class Warmup(Kernel):
         if force is not None:  # at unit distance from a mode, the gradient is the curvature
             safe = -xp.log(norms(xp, force) + 1e-30) / 2 - memory.log_step
             chains = chains._replace(log_pace=xp.clip(safe, -60, 0).astype(chains.log_pace.dtype))
-        has_density = np.ndim(getattr(states, "logdensity", None)) == 1
+        has_density = np.ndim(getattr(states, "logdensity", 0)) == 1
         watch = rescue.Watch.start(states.logdensity, force) if has_density else None
         zero = xp.zeros((), int)
         return WarmupState(chains, memory, watch, zero, zero, zero, xp.asarray(False))
@@ -226,8 +226,7 @@ class Warmup(Kernel):
         exploring, clock = self._is_exploring(state.clock), state.clock + 1
         paced = exploring & isinstance(tuner, StepTuner)
         stage = Stage(exploring, paced, xp.any(clock == boundaries), final=clock > boundaries[-1])
-        watch = state.watch and state.watch.observe(
-            chains.state.logdensity, self._force(state.memory, chains.state)
+        watch = state.watch and state.watch.observe(chains.state, self._force(state.memory, chains.state)
         )
         step = Step(state.chains.state, chains.state, info)
         state = state._replace(chains=chains, watch=watch, clock=clock, num_steps=state.num_steps + 1)
@@ -259,8 +258,8 @@ class Warmup(Kernel):
                 unsettled | drifting,
                 num_rescued + (sources != xp.arange(num_chains)).sum(),
             )
-        # Half of the patience is kept for the windows after the exploration.
-        patience = xp.where(self._is_exploring(opened), _PATIENCE // 2, _PATIENCE) * self.num_steps
+        # Some of the patience is kept for the windows after the exploration.
+        patience = xp.where(self._is_exploring(opened), _PATIENCE - 3, _PATIENCE) * self.num_steps
         repeat = unsettled & (state.clock > boundaries[3]) & (state.num_steps - opened <= patience)
         clock = xp.where(repeat, opened, state.clock)
         chains = chains._replace(log_pace=xp.where(self._is_exploring(clock), chains.log_pace, 0))

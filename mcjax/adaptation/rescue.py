@@ -7,6 +7,7 @@ of its gradients implies, and is given up only when that falls short by far more
 
 from typing import Any, NamedTuple
 
+from mcjax.adaptation.step_size import flat
 from mcjax.adaptation.tuner import median
 from mcjax.core.pytree import namespace
 
@@ -14,19 +15,26 @@ from mcjax.core.pytree import namespace
 class Watch(NamedTuple):
     """For each chain, sums over the current window, and its mean log density in the last one."""
 
-    logdensity: Any
-    squared_force: Any
     previous: Any
+    logdensity: Any
+    squared_force: Any = None
+    virial: Any = None
+    """−(x − centre)·gradient. At equilibrium its mean is the dimension, whatever the target."""
 
     @classmethod
     def start(cls, logdensity: Any, force: Any) -> "Watch":
         xp = namespace(logdensity)
-        logdensity = xp.asarray(logdensity, float)
-        return cls(xp.zeros_like(logdensity), None if force is None else xp.zeros_like(force), logdensity)
+        zeros = xp.zeros(len(logdensity))
+        watch = cls(xp.asarray(logdensity, float), zeros)
+        return watch if force is None else watch._replace(squared_force=xp.zeros_like(force), virial=zeros)
 
-    def observe(self, logdensity: Any, force: Any) -> "Watch":
-        squared = None if force is None else self.squared_force + force**2
-        return Watch(self.logdensity + logdensity, squared, self.previous)
+    def observe(self, states: Any, force: Any) -> "Watch":
+        watch = self._replace(logdensity=self.logdensity + states.logdensity)
+        if force is None:
+            return watch
+        positions = flat(states.position)
+        virial = namespace(force).einsum("ij,ij->i", positions.mean(0) - positions, flat(states.gradient))
+        return watch._replace(squared_force=self.squared_force + force**2, virial=self.virial + virial)
 
 
 def review(watch: Watch, num_steps: Any, dimension: int) -> tuple[Any, Any]:
@@ -37,7 +45,7 @@ def review(watch: Watch, num_steps: Any, dimension: int) -> tuple[Any, Any]:
         level - watch.previous,
         dimension**0.5,
     )  # of a difference of two log densities, at equilibrium
-    stuck, sources = xp.zeros(len(chains), bool), chains
+    stuck, sources, hot = xp.zeros(len(chains), bool), chains, False
     if watch.squared_force is not None:
         # The floor stops a flat stretch from claiming infinite mass.
         squares = xp.maximum(watch.squared_force, 1e-6 * median(xp, watch.squared_force) + 1e-30)
@@ -48,8 +56,11 @@ def review(watch: Watch, num_steps: Any, dimension: int) -> tuple[Any, Any]:
         sound = mass > mass[best] - margin
         donors = xp.argsort(~sound, stable=True)[chains % xp.maximum(sound.sum(), 1)]
         sources = xp.where(stuck, donors, chains)
+        # A slow slide down a heavy tail shows here long before it shows in the density.
+        heat = watch.virial / (num_steps * dimension)
+        hot = (len(chains) >= 8) & (heat.mean() > 1.2 + 3 * heat.std() / len(chains) ** 0.5)
     gain = xp.where(stuck, 0, gain)
-    drifting = xp.any(gain > 10 + 5 * noise) | (
-        xp.abs(median(xp, gain)) > 0.5 + 4 * noise / len(chains) ** 0.5
-    )
-    return sources, drifting | xp.any(stuck)
+    lagging = (level + watch.previous) / 2 < median(xp, level) - 10 - 3 * noise
+    catching_up = (gain * lagging).sum() > 2 * noise * xp.sqrt(lagging.sum())
+    shifting = xp.abs(median(xp, gain)) > 0.5 + 4 * noise / len(chains) ** 0.5
+    return sources, hot | catching_up | shifting | xp.any(stuck)

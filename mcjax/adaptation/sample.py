@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -32,7 +32,7 @@ from mcjax.mcmc.langevin import MALA
 from mcjax.mcmc.nuts import NUTS
 from mcjax.mcmc.random_walk import RandomWalk
 
-_METHODS = {
+_METHODS: dict[str, Callable[[LogDensity], Any]] = {
     "hmc": lambda logdensity: HMC(logdensity, 0.5, 1),
     "nuts": lambda logdensity: NUTS(logdensity, 0.5),
     "mala": lambda logdensity: MALA(logdensity, 0.1),

@@ -13,6 +13,7 @@ from mcjax.core.transforms import Constrain, align
 from mcjax.driver.chains import nonfinite_starts
 
 _RADIUS = 2.0
+_STEEP = 1e6
 _WIDE_ATTEMPTS, _ATTEMPTS = 10, 70
 
 
@@ -64,7 +65,7 @@ def finite_states(init: Callable[[PyTree], Any], centre: PyTree, starts: PyTree,
         states = init(unravel_like(centre)(points))
         cache, failed = nonfinite_starts(states)
         if not cache:
-            return states
+            return _off_cliffs(init, centre, points, states)
         anchors, sound = point, np.setdiff1d(np.arange(len(points)), failed)
         if attempt > _WIDE_ATTEMPTS and len(sound):
             anchors = points[sound[failed % len(sound)]]
@@ -75,3 +76,33 @@ def finite_states(init: Callable[[PyTree], Any], centre: PyTree, starts: PyTree,
         f"The {what} is not finite at position, nor at any of {_ATTEMPTS} starts around it (chain "
         f"{checks.list_some(failed)}). Give a position inside the support, or use constraints=."
     )
+
+
+def _off_cliffs(init: Callable[[PyTree], Any], centre: PyTree, points: np.ndarray, states: Any) -> Any:
+    """Walk uphill, by the gradient's signs alone, in the coordinates where it is enormous.
+
+    At the foot of a cliff such as −exp(100 x), the energy error that a sampler gains by climbing would pay
+    for any blunder in the other coordinates. Strides double while the sign holds, as in Rprop.
+    """
+    if not hasattr(states.state, "gradient"):
+        return states
+
+    def pull(states: Any) -> np.ndarray:
+        gradients = ravel(states.state.gradient, batch_axes=1)
+        return np.sign(gradients) * (np.abs(gradients) > _STEEP)
+
+    signs, levels, unravel = pull(states), states.state.logdensity, unravel_like(centre)
+    if not signs.any():
+        return states
+    strides = np.full(points.shape, 0.1)
+    for _ in range(_ATTEMPTS):
+        trial = init(unravel(points + signs * strides))
+        better = trial.state.logdensity > levels
+        better[nonfinite_starts(trial)[1]] = False
+        points[better] += (signs * strides)[better]
+        new_signs = np.where(better[:, None], pull(trial), signs)
+        strides *= np.where(better[:, None] & (new_signs == signs), 2, 0.5) ** np.abs(signs)
+        signs, levels = new_signs, np.where(better, trial.state.logdensity, levels)
+        if not signs.any():
+            break
+    return init(unravel(points))

@@ -22,7 +22,7 @@ class Memory(NamedTuple):
     age: Any
     """Steps since the metric last changed."""
     metric: Metric
-    window: estimation.Window | None
+    window: Any
     change: Any
     extra: Any = None
 
@@ -68,7 +68,7 @@ class StepTuner(Tuner):
             window = estimation.open_window(
                 metric, positions.mean(0), hasattr(states, "gradient"), keeps_sample
             )
-        return Memory(log_step, log_step, xp.zeros(()), metric, window, xp.ones(()))  # type: ignore[arg-type]
+        return Memory(log_step, log_step, xp.zeros(()), metric, window, xp.ones(()))
 
     def apply(self, kernel: Any, memory: Memory) -> Any:
         xp, given = namespace(memory.log_step), getattr(kernel, self.field)
@@ -103,7 +103,7 @@ class StepTuner(Tuner):
             moves = xp.asarray(step.info.accepted, float).sum()
             return memory._replace(
                 window=estimation.observe(memory.window, memory.metric, positions, gradients, moves)
-            )  # type: ignore[arg-type]
+            )
 
         memory = when(~stage.final, observe, memory)
         return when(
@@ -122,14 +122,13 @@ class StepTuner(Tuner):
         """A Robbins–Monro step. More chains mean less noise, and so allow a higher gain."""
         xp, age = namespace(memory.log_step), memory.age + 1
         gain = xp.where(stage.paced, 0, (1 + age / min(3 + num_chains / 4, 20)) ** -0.6)
-        log_step = xp.clip(memory.log_step + gain * excess, -60, ceiling)
+        log_step = xp.clip(memory.log_step + gain * xp.nan_to_num(excess), -60, ceiling)
         return memory._replace(
             log_step=log_step, average=memory.average + (log_step - memory.average) * 2 / (age + 1), age=age
         )
 
     def _refit(self, memory: Memory, positions: Any, gradients: Any, stage: Stage) -> Memory:
         xp, old, window = namespace(memory.log_step), memory.metric, memory.window
-        assert window is not None
         metric, change = estimation.estimate(window, old, reach=xp.where(stage.exploring, 100.0, 2.0))
         # The stiffest directions dominate the force, and they limit the step: keep step × force as it was.
         if gradients is None:
@@ -141,7 +140,8 @@ class StepTuner(Tuner):
             ratio = median(
                 xp, (norms(xp, old.force(gradients)) + 1e-30) / (norms(xp, metric.force(gradients)) + 1e-30)
             )
-        log_step = xp.minimum(memory.log_step + xp.nan_to_num(xp.log(ratio), posinf=0, neginf=0), 1.0)
+        log_step = memory.log_step + xp.nan_to_num(xp.log(ratio), posinf=0, neginf=0)
+        log_step = xp.minimum(log_step, xp.maximum(memory.log_step, 0.5))
         window = jax.tree.map(xp.zeros_like, window)._replace(origin=median(xp, positions))
         return memory._replace(
             log_step=log_step, average=log_step, age=xp.zeros(()), metric=metric, window=window, change=change

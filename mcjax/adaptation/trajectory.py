@@ -14,8 +14,8 @@ from mcjax.mcmc.nuts import NUTS
 
 MOST_LEAPFROG = 1000
 _MOST_CAUTIOUS = 0.98  # the highest acceptance that failed trajectories can demand
-_LONGEST_STEP = 1.55  # a little over a quarter turn of a standard normal
-_COST_EXPONENT = 0.5
+_LONGEST_STEP = 1.53  # a little over a quarter turn of a standard normal
+_COST_EXPONENT = 0.75
 
 
 class Length(NamedTuple):
@@ -27,6 +27,13 @@ class Length(NamedTuple):
     variance: Any
     jump: Any  # a running mean of the criterion
     log_duration: Any  # a running mean, for freezing
+
+
+def _if_usable(new: Length, old: Length) -> Length:
+    """An overflow far from the mass must not poison what has been learned."""
+    xp = namespace(old.variance)
+    usable = xp.isfinite(sum(field.sum() for field in new)) & (new.variance > 0) & xp.any(new.direction != 0)
+    return when(usable, lambda _: new, old)
 
 
 class Extra(NamedTuple):
@@ -58,7 +65,7 @@ class HamiltonianTuner(StepTuner):
         kernel, xp = super().apply(kernel, memory), namespace(memory.log_step)
         if not self._is_fitted(kernel):
             return kernel
-        # Far from the mass the plain method is better: downhill, its energy error favours accepting.
+        # Far from the mass the plain method is better: its errors downhill favour accepting.
         return evolve(
             kernel, integrator=evolve(kernel.integrator, frequency=xp.where(memory.extra.exploring, 0.0, 1.0))
         )
@@ -93,8 +100,9 @@ class HamiltonianTuner(StepTuner):
 class TrajectoryTuner(HamiltonianTuner):
     """Adds the trajectory length, by SNAPER (Sountsov and Hoffman 2021).
 
-    The criterion is the mean squared change of (w·z)², with w the principal direction of the whitened
-    positions z, divided by a power of the duration. A power below 1 allows for a step's fixed costs.
+    The criterion is the mean squared change of √(var(u) + u²), where u is the whitened position along
+    its principal direction, divided by a power of the duration. SNAPER's own u² lets heavy tails
+    dominate. A power below 1 allows for a step's fixed costs.
     """
 
     def init(self, kernel: Any, states: Any) -> Memory:
@@ -122,7 +130,10 @@ class TrajectoryTuner(HamiltonianTuner):
     def _plan(self, kernel: Any, log_step: Any, duration: Any) -> tuple[Any, Any]:
         """The jitter, and the fractional number of steps. A short trajectory has little to resonate with."""
         xp = namespace(log_step)
-        jitter = xp.clip(0.1 * duration / self._angle(kernel, xp.exp(log_step)) + 0.05, 0.2, 0.6)
+        turns = (
+            duration if self._is_fitted(kernel) else duration / xp.exp(log_step)
+        )  # of the stiffest direction
+        jitter = xp.clip(0.4 * (turns - 1.5), 0.15, 0.6)
         return jitter, duration / self._angle(kernel, xp.exp(log_step) * (1 - jitter / 2))
 
     def _with_length(self, kernel: Any, jitter: Any, steps: Any) -> Any:
@@ -156,11 +167,11 @@ class TrajectoryTuner(HamiltonianTuner):
 
     def _ceiling(self, kernel: Any, memory: Memory) -> Any:
         xp = namespace(memory.log_step)
-        whole = xp.log(self._step(kernel, self._duration(memory.extra.length)) / 0.9)
+        whole = xp.log(self._step(kernel, self._duration(memory.extra.length)) / 0.925)
         return xp.minimum(super()._ceiling(kernel, memory), whole)
 
     def update(self, kernel: Any, memory: Memory, step: Step, stage: Stage) -> Memory:
-        length, old = self._learn(kernel, memory, step, stage), memory.metric
+        length, old = _if_usable(self._learn(kernel, memory, step, stage), memory.extra.length), memory.metric
         memory = memory._replace(extra=memory.extra._replace(length=length))
         memory = super().update(kernel, memory, step, stage)
 
@@ -169,7 +180,7 @@ class TrajectoryTuner(HamiltonianTuner):
             direction = memory.metric.whiten(old.color(length.direction / xp.linalg.norm(length.direction)))
             shrinkage = xp.linalg.norm(direction)
             variance = xp.clip(length.variance * shrinkage**2, 1, xp.maximum(length.variance, 1))
-            return length._replace(direction=direction / shrinkage, variance=variance)
+            return _if_usable(length._replace(direction=direction / shrinkage, variance=variance), length)
 
         if memory.window is not None:
             length = when(stage.ends_window, carried_over, length)
@@ -197,14 +208,16 @@ class TrajectoryTuner(HamiltonianTuner):
         )
 
         before = after + metric.whiten(flat(step.before.position) - positions) @ unit
-        change = after**2 - before**2
+        fold = xp.sqrt(length.variance + after**2)
+        change = fold - xp.sqrt(length.variance + before**2)
         jump = (change**2).mean()
         duration = self._duration(length)
         used = self.apply(kernel, memory)
         elapsed = used.num_leapfrog * self._angle(kernel, used.step_size * (1 - used.jitter / 2))
-        slope = (4 * change * after * (flat(step.after.momentum) @ unit)).mean()
+        slope = (2 * change * after / fold * (flat(step.after.momentum) @ unit)).mean()
         typical = xp.where(length.jump > 0, length.jump + rate * (jump - length.jump), jump)
-        elasticity = xp.clip((elapsed * slope - _COST_EXPONENT * jump) / (typical + 1e-30), -2, 2)
+        exponent = _COST_EXPONENT * (1 - 1 / used.num_leapfrog)  # one step costs the same however short
+        elasticity = xp.clip((elapsed * slope - exponent * jump) / (typical + 1e-30), -2, 2)
         # The criterion's slope cannot see that longer trajectories hit walls more often.
         elasticity += xp.log1p(-0.99 * xp.asarray(step.info.diverged, float).mean())
         log_ratio = xp.clip(length.log_ratio + rate / 2 * xp.nan_to_num(elasticity), -12, math.log(4))

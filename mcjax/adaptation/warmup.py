@@ -58,7 +58,7 @@ def plan(kernel: Any, positions: PyTree, num_steps: int | None, **options: Any) 
     return Warmup(kernel, num_steps=num_steps, **options)
 
 
-_start, _mover, _adapt = map(jax.jit, (Warmup._start, Warmup._mover, Warmup._adapt))
+_start, _mover, _adapt = jax.jit(Warmup._start), jax.jit(Warmup._mover), jax.jit(Warmup._adapt)
 
 
 def restored(saved: PyTree, like: PyTree) -> PyTree | None:
@@ -208,7 +208,7 @@ def warmup(
         positions: a pytree whose leaves have a leading chain axis. Dispersed starts are best.
         key: a JAX key or an integer seed.
         num_steps: the schedule's length; by default from 130 to a few thousand, more with fewer chains or
-            more dimensions. While the chains still drift, it grows up to fivefold.
+            more dimensions. While the chains still drift, it grows up to eightfold.
         metric: "dense", "low_rank" or "diagonal"; "keep" to leave the kernel's own; or "auto", which is
             dense up to 64 dimensions and beyond that the cheapest kind that the draws show to be enough.
         target_acceptance: by default 0.234 for RandomWalk, 0.574 for MALA, and 0.8 for HMC and NUTS,

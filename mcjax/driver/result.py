@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from mcjax import diagnostics
+from mcjax.core.optional import require
 from mcjax.core.pytree import PyTree, named_leaves, ravel
 from mcjax.driver import streaming
 from mcjax.driver.checkpoint import Checkpoint
@@ -74,9 +75,7 @@ class Result:
 
     def to_arviz(self) -> Any:
         """The draws and sample statistics as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x)."""
-        from mcjax.core.optional import require
-
-        arviz = require("arviz")
+        arviz = require("arviz", "Result.to_arviz")
         if not jax.tree.leaves(self.draws):
             raise ValueError("This run kept no draws to convert. Run it without stream=, or with record=.")
         groups = {"posterior": named_leaves(self.draws)}
