@@ -226,8 +226,7 @@ class Warmup(Kernel):
         exploring, clock = self._is_exploring(state.clock), state.clock + 1
         paced = exploring & isinstance(tuner, StepTuner)
         stage = Stage(exploring, paced, xp.any(clock == boundaries), final=clock > boundaries[-1])
-        watch = state.watch and state.watch.observe(chains.state, self._force(state.memory, chains.state)
-        )
+        watch = state.watch and state.watch.observe(chains.state, self._force(state.memory, chains.state))
         step = Step(state.chains.state, chains.state, info)
         state = state._replace(chains=chains, watch=watch, clock=clock, num_steps=state.num_steps + 1)
         if isinstance(tuner, StepTuner):

@@ -65,7 +65,7 @@ def finite_states(init: Callable[[PyTree], Any], centre: PyTree, starts: PyTree,
         states = init(unravel_like(centre)(points))
         cache, failed = nonfinite_starts(states)
         if not cache:
-            return _off_cliffs(init, centre, points, states)
+            return _approached(init, centre, points, states)
         anchors, sound = point, np.setdiff1d(np.arange(len(points)), failed)
         if attempt > _WIDE_ATTEMPTS and len(sound):
             anchors = points[sound[failed % len(sound)]]
@@ -78,31 +78,33 @@ def finite_states(init: Callable[[PyTree], Any], centre: PyTree, starts: PyTree,
     )
 
 
-def _off_cliffs(init: Callable[[PyTree], Any], centre: PyTree, points: np.ndarray, states: Any) -> Any:
-    """Walk uphill, by the gradient's signs alone, in the coordinates where it is enormous.
+def _approached(init: Callable[[PyTree], Any], centre: PyTree, points: np.ndarray, states: Any) -> Any:
+    """Walk uphill by the gradient's signs alone, as Rprop does, where a sampler would be slow or unsafe.
 
-    At the foot of a cliff such as −exp(100 x), the energy error that a sampler gains by climbing would pay
-    for any blunder in the other coordinates. Strides double while the sign holds, as in Rprop.
+    Those are the coordinates in which all chains lie to one side of the mass, perhaps far down a heavy
+    tail; and cliffs such as −exp(100 x), where the energy gained by climbing would pay for any blunder
+    in the other coordinates. A coordinate stops once it has overshot and a stride gains little.
     """
     if not hasattr(states.state, "gradient"):
         return states
-
-    def pull(states: Any) -> np.ndarray:
-        gradients = ravel(states.state.gradient, batch_axes=1)
-        return np.sign(gradients) * (np.abs(gradients) > _STEEP)
-
-    signs, levels, unravel = pull(states), states.state.logdensity, unravel_like(centre)
-    if not signs.any():
+    gradients, levels = ravel(states.state.gradient, batch_axes=1).astype(float), states.state.logdensity
+    one_sided = (np.abs(np.sign(gradients).sum(0)) == len(points)) & (len(points) >= 8)
+    walking, overshot = one_sided | (np.abs(gradients) > _STEEP), np.zeros(points.shape, bool)
+    if not walking.any():
         return states
-    strides = np.full(points.shape, 0.1)
+    unravel, strides = unravel_like(centre), np.full(points.shape, 0.1)
     for _ in range(_ATTEMPTS):
-        trial = init(unravel(points + signs * strides))
+        moves = np.sign(gradients) * strides * walking
+        trial = init(unravel(points + moves))
         better = trial.state.logdensity > levels
         better[nonfinite_starts(trial)[1]] = False
-        points[better] += (signs * strides)[better]
-        new_signs = np.where(better[:, None], pull(trial), signs)
-        strides *= np.where(better[:, None] & (new_signs == signs), 2, 0.5) ** np.abs(signs)
-        signs, levels = new_signs, np.where(better, trial.state.logdensity, levels)
-        if not signs.any():
+        found = ravel(trial.state.gradient, batch_axes=1)
+        onward = np.sign(found) == np.sign(gradients)
+        strides *= np.where(onward & better[:, None], np.where(overshot, 1.2, 2), 0.5) ** walking
+        overshot |= ~onward | ~better[:, None]
+        points[better] += moves[better]
+        gradients[better], levels = found[better], np.where(better, trial.state.logdensity, levels)
+        walking = (walking & ~(overshot & (np.abs(gradients) * strides < 0.1))) | (np.abs(gradients) > _STEEP)
+        if not walking.any():
             break
     return init(unravel(points))
