@@ -133,6 +133,11 @@ class _Adopted(Kernel):
     def __call__(self, state: Any, key: Key) -> tuple[Any, Any]:
         return self.kernel(state, key)
 
+    def refresh(self, state: Any, position: PyTree, key: Key) -> Any:
+        if hasattr(self.kernel, "refresh"):
+            return self.kernel.refresh(state, position, key)
+        return self.init(position, key)
+
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
         return evolve(self, kernel=_retarget(self.kernel, transform))
 
