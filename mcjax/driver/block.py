@@ -13,7 +13,7 @@ from mcjax.core import random
 from mcjax.core.kernel import Kernel, LoopKernel
 from mcjax.core.pytree import PyTree, named_leaves, select
 
-TROUBLE = ("nonfinite", "diverged", "exhausted", "collapsed", "inexact")
+TROUBLE = ("nonfinite", "diverged", "exhausted", "collapsed", "inexact", "irreversible")
 _TICKS = 2  # loop iterations between restarts: restarting costs every chain, idling only the finished ones
 
 

@@ -23,6 +23,10 @@ MESSAGES = {
         "Raise the kernel's bound (max_depth for NUTS, max_steps for Slice), or tune its step or metric.",
     ),
     "collapsed": ("left every weight at zero", "Use more particles or a better proposal."),
+    "irreversible": (
+        "made a jump that the opposite map does not undo, and were rejected",
+        "Make the Jump's forward and inverse undo each other everywhere; angles need atan2, not arccos.",
+    ),
     "inexact": (
         "found that the density lacks the form that the kernel assumes",
         "The draws are not from the target. GaussianGibbs needs a quadratic log density, and unadjusted "
