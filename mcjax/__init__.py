@@ -6,11 +6,18 @@ from types import ModuleType
 from mcjax import adaptation, constraints, diagnostics
 from mcjax.adaptation.sample import sample
 from mcjax.adaptation.warmup import warmup
+from mcjax.compose.annealing import SimulatedAnnealing
 from mcjax.compose.block import Block
 from mcjax.compose.cycle import Cycle
 from mcjax.compose.gibbs import Gibbs
+from mcjax.compose.jump import Jump
 from mcjax.compose.mixture import Mixture, ProposalMixture
+from mcjax.compose.parallel_tempering import ParallelTempering
 from mcjax.compose.repeat import Repeat
+from mcjax.compose.reversible_jump import ReversibleJump
+from mcjax.compose.simulated_tempering import SimulatedTempering
+from mcjax.compose.sweep import Sweep
+from mcjax.compose.transformed import Transformed
 from mcjax.core.checks import SamplingWarning
 from mcjax.core.estimate import Estimate
 from mcjax.core.kernel import Kernel, LoopKernel
@@ -67,6 +74,7 @@ __all__ = [
     "Gibbs",
     "HitAndRun",
     "Independence",
+    "Jump",
     "Kernel",
     "Leapfrog",
     "LoopKernel",
@@ -74,17 +82,23 @@ __all__ = [
     "Metric",
     "MetropolisHastings",
     "Mixture",
+    "ParallelTempering",
     "ProposalMixture",
     "PseudoMarginal",
     "RandomWalk",
     "Repeat",
     "Result",
+    "ReversibleJump",
     "SamplingWarning",
+    "SimulatedAnnealing",
+    "SimulatedTempering",
     "SkewLangevin",
     "Slice",
     "StochasticNewton",
     "Stream",
     "StretchMove",
+    "Sweep",
+    "Transformed",
     "UnderdampedLangevin",
     "WalkMove",
     "adaptation",

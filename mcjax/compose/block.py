@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
+from mcjax.compose.auxiliary import warn_of_replicas
 from mcjax.compose.handover import BlockState
 from mcjax.compose.selection import Condition, Selection, as_selection
 from mcjax.core.kernel import Kernel, LogDensity, as_kernel
@@ -66,6 +67,7 @@ class Block(Wrapper):
 
     def __post_init__(self) -> None:
         settle(self, kernel=as_kernel(self.kernel), block=as_selection(self.block))
+        warn_of_replicas(self.kernel, "Block")
 
     def cast(self, position: PyTree) -> PyTree:
         position = as_arrays(position)

@@ -36,7 +36,8 @@ class Cycle(Parts):
 
     kernels: tuple[Kernel, ...]
     order: str
-    shares_target: bool = static(init=False)
+    shares_target: bool = static(init=False, repr=False)
+    shares_estimator: bool = static(init=False, repr=False)
 
     def __init__(self, *parts: Any, order: str = "fixed", kernels: Sequence[Any] = ()) -> None:
         self._adopt((*parts, *kernels))

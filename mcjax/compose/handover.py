@@ -20,6 +20,8 @@ class PartsState(NamedTuple):
     """At `position`, if the parts that have a log density all have the same one."""
     parts: tuple[Any, ...]
     """Each part's state as that part left it. It is refreshed before the part's next turn."""
+    estimator_key: jax.Array | None = None
+    """Of the pseudo-marginal parts, if they all have the same estimator."""
 
 
 class BlockState(NamedTuple):
@@ -72,6 +74,11 @@ def same_function(first: Any, second: Any) -> bool:
         structure == other_structure  # type: ignore[operator]
         and all(a is b or (callable(a) and a == b) for a, b in zip(leaves, others, strict=True))
     )
+
+
+def all_same(functions: list[Any]) -> bool:
+    """Whether there are any, and they are one function."""
+    return bool(functions) and all(same_function(functions[0], other) for other in functions)
 
 
 def with_blank_info(step: Callable[..., tuple[Any, Any]], *arguments: Any) -> tuple[Any, Any]:

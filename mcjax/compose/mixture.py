@@ -63,7 +63,8 @@ class Mixture(Parts):
 
     kernels: tuple[Kernel, ...]
     weights: Any
-    shares_target: bool = static(init=False)
+    shares_target: bool = static(init=False, repr=False)
+    shares_estimator: bool = static(init=False, repr=False)
 
     def __init__(self, *parts: Any, weights: Any = None, kernels: Sequence[Any] = ()) -> None:
         self._adopt((*parts, *kernels))

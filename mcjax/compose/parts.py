@@ -4,10 +4,11 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+from mcjax.compose.auxiliary import estimator_key, estimators, with_estimator_key
 from mcjax.compose.handover import (
     PartsState,
+    all_same,
     cached_logdensity,
-    same_function,
     target_of,
     with_blank_info,
     with_logdensity,
@@ -22,6 +23,7 @@ from mcjax.core.random import Key
 class Parts(Kernel):
     kernels: tuple[Kernel, ...]
     shares_target: bool
+    shares_estimator: bool
 
     def _adopt(self, kernels: Sequence[Any]) -> None:
         name = type(self).__name__
@@ -31,8 +33,8 @@ class Parts(Kernel):
             raise ValueError(f"{name} needs at least one kernel: {name}(first, second, ...).")
         kernels = tuple(as_kernel(kernel, f"{name}'s kernel {i}") for i, kernel in enumerate(kernels))
         targets = [target for target in map(target_of, kernels) if target is not None]
-        shared = bool(targets) and all(same_function(targets[0], target) for target in targets)
-        settle(self, kernels=kernels, shares_target=shared)
+        noisy = [estimator for kernel in kernels for estimator in estimators(kernel)]
+        settle(self, kernels=kernels, shares_target=all_same(targets), shares_estimator=all_same(noisy))
 
     @property
     def logdensity(self) -> LogDensity:
@@ -53,16 +55,20 @@ class Parts(Kernel):
         for kernel, part in zip(self.kernels, parts, strict=True):
             if not hasattr(part, "position"):
                 raise TypeError(f"{type(kernel).__name__}'s state needs a `position` field to be composed.")
-        return self._at(parts[0].position, parts)
+        keys = (key for key in map(estimator_key, parts) if key is not None and self.shares_estimator)
+        return self._at(parts[0].position, parts, next(keys, None))
 
     def refresh(self, state: PartsState, position: PyTree, key: Key) -> PartsState:
-        if len(self.kernels) == 1:
-            return self._at(position, (self.kernels[0].refresh(state.parts[0], position, key),))
-        return self._at(position, state.parts)
+        parts = state.parts
+        if len(parts) == 1:  # a lone part is not refreshed before its turns
+            parts = (
+                self.kernels[0].refresh(with_estimator_key(parts[0], state.estimator_key), position, key),
+            )
+        return self._at(position, parts, state.estimator_key)
 
-    def _at(self, position: PyTree, parts: tuple[Any, ...]) -> PartsState:
+    def _at(self, position: PyTree, parts: tuple[Any, ...], noise: Any = None) -> PartsState:
         logdensity = evaluate(self.logdensity, position).logdensity if self.shares_target else None
-        return PartsState(position, logdensity, parts)
+        return PartsState(position, logdensity, parts, noise)
 
     def _turn(self, index: int, state: PartsState, key: Key) -> tuple[PartsState, Any]:
         """One step of one part."""
@@ -74,15 +80,17 @@ class Parts(Kernel):
         """The part's state at the current position."""
         if len(self.kernels) == 1:
             return state.parts[0]
-        kernel = self.kernels[index]
-        part = kernel.refresh(state.parts[index], state.position, key)
+        kernel, part = self.kernels[index], with_estimator_key(state.parts[index], state.estimator_key)
+        part = kernel.refresh(part, state.position, key)
         return with_logdensity(part, state.logdensity if target_of(kernel) is not None else None)
 
     def _leave(self, index: int, state: PartsState, part: Any) -> PartsState:
         """The whole state, after the part has reached the state `part`."""
         kernel = self.kernels[index]
         position = conform(type(kernel).__name__, part.position, state.position)
-        state = self._at(position, (*state.parts[:index], part, *state.parts[index + 1 :]))
+        noise = estimator_key(part) if self.shares_estimator else None
+        parts = (*state.parts[:index], part, *state.parts[index + 1 :])
+        state = self._at(position, parts, state.estimator_key if noise is None else noise)
         return with_logdensity(state, cached_logdensity(part) if target_of(kernel) is not None else None)
 
     def _branches(self, state: PartsState, key: Key) -> tuple[list[Callable[..., Any]], tuple[Any, ...]]:

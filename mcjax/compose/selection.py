@@ -85,6 +85,7 @@ class Indices(Selection):
 
     index: int | tuple[Any, ...] = static()
     """One index, a tuple of indices, or the arguments of a slice after the word "slice"."""
+    mask_size: int | None = static(default=None)
 
     def __str__(self) -> str:
         return repr(self.index)
@@ -96,6 +97,8 @@ class Indices(Selection):
                 "blocks: Block(Block(kernel, [0, 1]), 'name')."
             )
         size, chosen = len(position), np.atleast_1d(self._resolve(len(position)))
+        if self.mask_size not in (None, size):
+            raise ValueError(f"The block's mask has {self.mask_size} entries, but the position has {size}.")
         if not chosen.size or np.any((chosen < -size) | (chosen >= size)):
             raise ValueError(f"Unknown block {chosen.tolist()}. The position has indices 0 to {size - 1}.")
         if len(set(chosen % size)) < chosen.size:
@@ -150,11 +153,12 @@ def as_selection(block: Any) -> Selection:
         return Entries(tuple(block))
     if isinstance(block, numbers.Integral | list | tuple | range | np.ndarray | jax.Array):
         index = np.asarray(block)
-        index = np.flatnonzero(index) if index.dtype == bool and index.ndim == 1 else index
+        mask_size = len(index) if index.dtype == bool and index.ndim == 1 else None
+        index = index if mask_size is None else np.flatnonzero(index)
         if not index.size:
             raise ValueError("block is empty. Give at least one name or index.")
         if index.dtype.kind in "iu" and index.ndim <= 1:
-            return Indices(tuple(index.tolist()) if index.ndim else int(index))
+            return Indices(tuple(index.tolist()) if index.ndim else int(index), mask_size)
     raise TypeError(f"block must be a name, a list of names, indices, a slice or a mask, but is {block!r}.")
 
 

@@ -1,0 +1,141 @@
+"""A kernel on each coordinate in turn, as one loop."""
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.compose.auxiliary import warn_of_replicas
+from mcjax.compose.block import Wrapper
+from mcjax.compose.handover import BlockState, ChoiceInfo, cached_logdensity, with_logdensity
+from mcjax.compose.selection import Condition, Selection
+from mcjax.compose.settings import as_settings, check_rows, member
+from mcjax.core import checks, random
+from mcjax.core.kernel import Kernel, as_kernel
+from mcjax.core.pytree import PyTree, pytree_dataclass, ravel, settle, size, static, unravel_like
+from mcjax.core.random import Key
+
+ORDERS = ("fixed", "palindromic", "permuted", "random")
+
+
+@pytree_dataclass
+class _Coordinates(Selection):
+    """Entries of the flattened position. The indices may be traced."""
+
+    index: Any
+
+    def take(self, position: PyTree) -> PyTree:
+        return ravel(position)[self.index]
+
+    def put(self, position: PyTree, block: PyTree) -> PyTree:
+        return unravel_like(position)(ravel(position).at[self.index].set(block))
+
+
+@pytree_dataclass
+class Sweep(Wrapper):
+    """Apply a kernel to each coordinate in turn. Compile time does not grow with the dimension.
+
+    The kernel is built on the joint density, and sees one coordinate as its position. Both
+    `info.chosen`, the coordinate, and `info.parts`, the kernel's info, have one row for each update.
+
+    Args:
+        kernel: a kernel on the joint density, or `Gibbs(conditional)` with
+            `conditional(position, index, key)`.
+        order: "fixed"; "palindromic" (there and back); "permuted" (a new order at every step); or
+            "random" (as many updates as coordinates, each drawn uniformly).
+        blocks: an integer array whose rows are the sets of coordinates to visit, in place of single
+            ones. Indices count through the flattened position, dicts by sorted key.
+        settings: fields of the kernel that differ between coordinates: `{"scale": [0.1, 5.0]}`.
+
+    >>> import mcjax
+    >>> kernel = Sweep(mcjax.RandomWalk(lambda x: -0.5 * x @ x, scale=2.4))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init(jnp.zeros(500), 0), jax.random.key(1))
+    >>> info.parts.accepted.shape
+    (500,)
+    """
+
+    kernel: Any
+    _: KW_ONLY
+    order: str = "fixed"
+    blocks: Any = None
+    settings: Any = None
+    reach: int = static(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        kernel = as_kernel(self.kernel)
+        warn_of_replicas(kernel, "Sweep")
+        checks.choice("order", self.order, ORDERS)
+        settle(
+            self, kernel=kernel, blocks=_as_blocks(self.blocks), settings=as_settings(kernel, self.settings)
+        )
+        # Inside jit the indices are traced, so their range is noted now.
+        settle(
+            self, reach=0 if self.blocks is None or checks.is_traced(self.blocks) else int(self.blocks.max())
+        )
+
+    def init(self, position: PyTree, key: Key) -> BlockState:
+        position = jax.tree.map(jnp.asarray, self.cast(position))
+        if len(dtypes := {str(leaf.dtype) for leaf in jax.tree.leaves(position)}) > 1:
+            raise TypeError(
+                f"Sweep needs coordinates of one dtype, but the position has {', '.join(sorted(dtypes))}. "
+                "Sweep over each kind in its own block: Block(Sweep(kernel), name)."
+            )
+        if self.reach >= size(position):
+            raise ValueError(
+                f"Unknown block: blocks holds {self.reach}, but the position has {size(position)} "
+                "coordinates."
+            )
+        check_rows(self.settings, self._count(position), "blocks of the sweep")
+        kernel, selection = self._given(position, 0)
+        return BlockState(position, kernel.init(selection.take(position), key))
+
+    def refresh(self, state: BlockState, position: PyTree, key: Key) -> BlockState:
+        kernel, selection = self._given(position, 0)
+        return BlockState(position, kernel.refresh(state.inner, selection.take(position), key))
+
+    def __call__(self, state: BlockState, key: Key) -> tuple[BlockState, ChoiceInfo]:
+        order_key, turns_key, last_key = random.split(key, 3)
+        chosen = self._order(self._count(state.position), order_key)
+        state, infos = jax.lax.scan(self._turn, state, (chosen, random.split(turns_key, len(chosen))))
+        # Between steps, the inner state is always the first block's.
+        state = with_logdensity(self.refresh(state, state.position, last_key), cached_logdensity(state))
+        return state, ChoiceInfo(chosen, infos)
+
+    def _turn(self, state: BlockState, turn: tuple[jax.Array, Key]) -> tuple[BlockState, Any]:
+        index, key = turn
+        kernel, selection = self._given(state.position, index)
+        inner = kernel.refresh(state.inner, selection.take(state.position), random.fold_in(key, 1))
+        inner, info = kernel(with_logdensity(inner, cached_logdensity(state)), random.fold_in(key, 0))
+        return BlockState(selection.put(state.position, inner.position), inner), info
+
+    def _count(self, position: PyTree) -> int:
+        return size(position) if self.blocks is None else len(self.blocks)
+
+    def _given(self, position: PyTree, index: Any) -> tuple[Kernel, Selection]:
+        selection = _Coordinates(index if self.blocks is None else jnp.asarray(self.blocks)[index])
+        condition = Condition(selection, position, (selection.index,))
+        return member(self.kernel, self.settings, index).retarget(condition), selection
+
+    def _order(self, count: int, key: Key) -> jax.Array:
+        if self.order == "random":
+            return jax.random.randint(key, (count,), 0, count, jnp.int32)
+        if self.order == "permuted":
+            return jnp.argsort(random.uniform(key, (count,))).astype(jnp.int32)
+        there = jnp.arange(count, dtype=jnp.int32)
+        return there if self.order == "fixed" else jnp.concatenate([there, there[:-1][::-1]])
+
+
+def _as_blocks(blocks: Any) -> Any:
+    if blocks is None or checks.is_traced(blocks):
+        return blocks
+    try:
+        blocks = np.asarray(blocks)
+    except ValueError:
+        raise ValueError("blocks must be of one size. For unequal blocks, use a Cycle of Blocks.") from None
+    if blocks.dtype.kind not in "iu" or blocks.ndim not in (1, 2) or not blocks.size:
+        raise TypeError("blocks must be an integer array, with one row of coordinates for each block.")
+    if blocks.min() < 0 or np.any(np.diff(np.sort(blocks.reshape(len(blocks), -1))) == 0):
+        raise ValueError("blocks must hold indices from 0 up, none of them twice in one row.")
+    return blocks.astype(np.int32)

@@ -1,0 +1,145 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import special, stats
+
+import mcjax
+from mcjax import ParallelTempering, RandomWalk, SimulatedAnnealing, SimulatedTempering
+from mcjax.core import random
+from mcjax.testing import check_invariance
+from tests.compose.problems import (
+    advance,
+    assert_mean,
+    assert_passed,
+    draw_log_gamma,
+    log_gamma,
+    noisy_log_gamma,
+)
+
+BETAS = np.array([1, 0.6, 0.3, 0.1])
+
+
+def log_prior(a):
+    """exp(a) ~ Gamma(1, rate 0.2). Between it and the target, every level is a log-gamma too."""
+    return a - 0.2 * jnp.exp(a)
+
+
+def on_ladder(kernel):
+    """An `init` that puts the replicas at given positions."""
+
+    def init(positions, key):
+        state = kernel.init(positions[0], key)
+        return kernel.refresh(
+            state._replace(replicas=state.replicas._replace(position=positions)), positions[0], key
+        )
+
+    return init
+
+
+@pytest.mark.parametrize("swaps", ["even_odd", "random_pair"])
+def test_every_level_keeps_its_law(swaps):
+    if swaps == "even_odd":
+        kernel = ParallelTempering(RandomWalk(log_gamma, 1), BETAS, settings={"scale": BETAS**-0.5})
+        shapes, rates = 3 * BETAS, BETAS
+    else:
+        betas = np.array([1, 0.5, 0.2, 0])
+        kernel = ParallelTempering(mcjax.MALA(log_gamma, 0.2), betas, swaps=swaps, reference=log_prior)
+        shapes, rates = 1 + 2 * betas, 0.2 + 0.8 * betas
+    starts = np.log(np.random.default_rng(0).gamma(shapes, 1 / rates, (10_000, 4)))
+    state, info = advance(kernel, starts, 11, init=on_ladder(kernel))
+    for draws, shape, rate in zip(state.replicas.position.T, shapes, rates, strict=True):
+        assert stats.kstest(np.exp(draws), stats.gamma(shape, scale=1 / rate).cdf).pvalue > 1e-4
+    np.testing.assert_array_equal(state.position, state.replicas.position[:, 0])
+    if swaps == "even_odd":  # the last step tried the even pairs
+        assert_mean(info.swapped[:, ::2] - info.swap_probability[:, ::2], 0)
+    else:
+        assert set(info.swapped.sum(1)) == {0, 2} and info.swapped[:, [0, 3]].all(1).any()
+
+
+def test_the_cold_chain_passes_the_invariance_check():
+    kernel = ParallelTempering(RandomWalk(log_gamma, 1.5), [1, 1 / 3])
+
+    def init(position, key):  # at β = 1/3, exp(a) is exponential with mean 3
+        hot = jnp.log(-3 * jnp.log(random.uniform(key)))
+        return on_ladder(kernel)(jnp.stack([position, hot]), key)
+
+    assert_passed(check_invariance(kernel, draw_log_gamma, 0, num_chains=10_000, num_steps=5, init=init))
+
+
+def test_even_odd_swaps_make_a_round_trip_every_two_steps_if_all_are_accepted():
+    kernel = ParallelTempering(RandomWalk(lambda x: 0.0 * x, 1), BETAS)
+    state, _ = advance(kernel, np.zeros(1), 47)
+    # The first replica is back after 2 × 4 − 1 steps, and another follows at every second step.
+    assert state.round_trips.tolist() == [21]
+
+
+def test_an_estimate_changes_levels_with_its_position():
+    kernel = ParallelTempering(mcjax.PseudoMarginal(RandomWalk(noisy_log_gamma, 1.5)), [1, 0.4])
+    state, _ = advance(kernel, np.ones(4000), 150)
+    assert_mean(state.position, special.digamma(3))
+
+
+def test_excursions_visit_levels_in_proportion_to_their_weighted_masses():
+    betas, log_weights = np.array([1, 0.4, 0]), np.array([0, 0.5, -1])
+    kernel = SimulatedTempering(RandomWalk(log_gamma, 2), betas, log_weights=log_weights, reference=log_prior)
+    result = mcjax.run(kernel, np.ones(64), 0, num_draws=500, burn_in=20)
+    shapes, rates = 1 + 2 * betas, 0.2 + 0.8 * betas
+    masses = np.exp(log_weights + special.gammaln(shapes) - shapes * np.log(rates))
+    assert_mean(result.info.visits.mean(1), masses / masses[0])
+    assert_mean(np.exp(result.info.log_occupancy).mean(1), masses / masses[0])
+    assert_mean(result.draws.mean(1), special.digamma(3))
+
+
+def test_an_excursion_that_never_returns_is_undone_and_flagged():
+    kernel = SimulatedTempering(
+        RandomWalk(log_gamma, 1e-9),
+        [1, 0.5],
+        log_weights=[0, 1e3],
+        settings={"scale": [1e-9, 1]},
+        max_steps=9,
+    )
+    state, info = advance(kernel, np.ones(3))
+    assert info.exhausted.all() and info.visits.tolist() == [[1, 8]] * 3
+    np.testing.assert_allclose(state.position, 1, atol=1e-7)
+
+
+MASSES = np.array([0.1, 0.4, 0.1, 0.3, 0.1])
+STEPS = np.array([[0, 2, 0, 0, 0], [1, 0, 1, 0, 0], [0, 1, 0, 1, 0], [0, 0, 1, 0, 1], [0, 0, 0, 2, 0]]) / 2
+
+
+def test_annealing_follows_the_exact_inhomogeneous_chain():
+    walk = mcjax.MetropolisHastings(
+        lambda k: jnp.log(MASSES)[k],
+        lambda k, key: jnp.sum(random.uniform(key) > jnp.cumsum(STEPS, 1)[k]),
+        lambda to, k: jnp.log(STEPS)[k, to],
+    )
+    state, info = advance(SimulatedAnnealing(walk, optax.linear_schedule(0, 3, 6)), np.full(20_000, 4), 8)
+    law, never_at_mode = np.eye(5)[4], np.eye(5)[4]
+    for beta in np.minimum(np.arange(8) / 2, 3):
+        flow = MASSES[:, None] ** beta * STEPS
+        moves = np.minimum(flow, flow.T) / MASSES[:, None] ** beta
+        moves += np.diag(1 - moves.sum(1))
+        law, never_at_mode = law @ moves, never_at_mode @ moves * (np.arange(5) != 1)
+    assert_mean(state.position[:, None] == np.arange(5), law)
+    assert_mean(state.best.position == 1, 1 - never_at_mode.sum())
+    np.testing.assert_allclose(state.best.logdensity, np.log(MASSES)[state.best.position])
+    assert np.all(info.beta == 3)
+
+
+def test_annealing_survives_a_schedule_that_overflows(float32):
+    walk = RandomWalk(lambda x: 1e3 - (x - 2) ** 2, 0.3)
+    state, info = advance(SimulatedAnnealing.geometric(walk, 1, 2), np.zeros(4), 300)
+    assert not info.nonfinite.any() and not info.move.nonfinite.any()
+    np.testing.assert_allclose(state.best.position, 2, atol=0.05)
+
+
+def test_the_schedules():
+    walk, steps = RandomWalk(log_gamma, 1), np.arange(4)
+    schedules = (
+        SimulatedAnnealing.logarithmic(walk, 2).schedule,
+        SimulatedAnnealing.geometric(walk, 3, 1.5).schedule,
+    )
+    values = jax.jit(lambda: [schedule(steps) for schedule in schedules])()
+    np.testing.assert_allclose(values, [np.log(steps + 2) / 2, 3 * 1.5**steps])
