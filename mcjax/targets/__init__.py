@@ -1,18 +1,34 @@
 """Standard targets and models, with their exact answers."""
 
+from mcjax.targets.change_point import ChangePoint
 from mcjax.targets.densities import Banana, Funnel, Gaussian, MixtureDensity
+from mcjax.targets.hard_disks import HardDisks
+from mcjax.targets.ising import Ising
+from mcjax.targets.localization import RangeLocalization
 from mcjax.targets.logistic import LogisticRegression
+from mcjax.targets.mixture_families import BinomialMixture, GaussianMixture, PoissonMixture
 from mcjax.targets.multimodal import DoubleWell, Orion, TwoDisks
+from mcjax.targets.normal_model import NormalModel
+from mcjax.targets.probit import Probit
 from mcjax.targets.target import Target
 
 __all__ = [
     "Banana",
+    "BinomialMixture",
+    "ChangePoint",
     "DoubleWell",
     "Funnel",
     "Gaussian",
+    "GaussianMixture",
+    "HardDisks",
+    "Ising",
     "LogisticRegression",
     "MixtureDensity",
+    "NormalModel",
     "Orion",
+    "PoissonMixture",
+    "Probit",
+    "RangeLocalization",
     "Target",
     "TwoDisks",
 ]

@@ -1,0 +1,183 @@
+"""The Ising model on a periodic square lattice."""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.compose.temperature import Temper
+from mcjax.core import checks, random
+from mcjax.core.accept import accept
+from mcjax.core.kernel import Kernel, LogDensity, State, evaluate
+from mcjax.core.positions import as_arrays
+from mcjax.core.pytree import PyTree, Scalar, evolve, namespace, pytree_dataclass, settle, static
+from mcjax.core.random import Key
+from mcjax.targets.observations import bound, settle_positive
+
+
+@pytree_dataclass
+class Ising:
+    """Spins ±1 with π ∝ exp(−H / T) and H = −J Σ xᵢ xⱼ − B Σ xᵢ, the first sum over pairs of neighbours.
+
+    Args:
+        side: the lattice has side × side sites, and wraps around.
+        temperature: T. The critical one is 2.269 J.
+        coupling: J.
+        field: B.
+
+    >>> round(Ising(32, temperature=2.0).onsager_energy, 4)
+    -1.7456
+    """
+
+    side: int = static()
+    temperature: Scalar
+    _: KW_ONLY
+    coupling: Scalar = 1.0
+    field: Scalar = 0.0
+
+    def __post_init__(self) -> None:
+        settle(self, side=checks.count("side", self.side, minimum=2))
+        settle_positive(self, "temperature")
+        for name in ("coupling", "field"):
+            settle(self, **{name: checks.number(name, getattr(self, name), np.isfinite, "real")})
+
+    def energy(self, spins: Any) -> Any:
+        """H for each site. Leading axes are kept."""
+        xp = namespace(spins)
+        bonds = spins * (xp.roll(spins, 1, -1) + xp.roll(spins, 1, -2))
+        totals = [xp.sum(term, (-2, -1), dtype=xp.int32) for term in (bonds, spins)]
+        return -(self.coupling * totals[0] + self.field * totals[1]) / self.side**2
+
+    def logdensity(self, spins: jax.Array) -> jax.Array:
+        return -self.energy(spins) * self.side**2 / self.temperature
+
+    def kernel(self, method: str = "checkerboard") -> Kernel:
+        """A sweep of side² updates, each at a cost that does not grow with the lattice. It can be tempered.
+
+        Args:
+            method: "flip" proposes to flip a site drawn at random, and "heat_bath" redraws it from its
+                conditional. "checkerboard" is the heat bath on all the black sites at once and then on
+                all the white, which is far faster, and needs an even side.
+        """
+        checks.choice("method", method, ("checkerboard", "flip", "heat_bath"))
+        if method == "checkerboard" and self.side % 2:
+            raise ValueError(f"A checkerboard needs an even side, but side is {self.side}. Use 'heat_bath'.")
+        return _IsingSweep(self, method)
+
+    def starts(self, key: Key | int, num_chains: int) -> jax.Array:
+        """Independent random spins. Below the critical temperature, all ones is the better start."""
+        shape = (checks.count("num_chains", num_chains), self.side, self.side)
+        return jnp.where(random.uniform(key, shape) < 0.5, 1, -1).astype(jnp.int8)
+
+    @property
+    def onsager_energy(self) -> float:
+        """The mean of `energy` on the infinite lattice without a field."""
+        from scipy.special import ellipk
+
+        twice = self._twice_coupling()
+        if twice == 0:
+            return 0.0
+        modulus = 2 * math.tanh(twice) / math.cosh(min(twice, 700))
+        elliptic = ellipk(min(modulus**2, 1 - 1e-16))  # at the critical point, its factor vanishes
+        return float(
+            -abs(self.coupling)
+            / math.tanh(twice)
+            * (1 + 2 / math.pi * (2 * math.tanh(twice) ** 2 - 1) * elliptic)
+        )
+
+    @property
+    def onsager_magnetization(self) -> float:
+        """The size of the mean spin on the infinite lattice without a field."""
+        sinh = math.sinh(min(self._twice_coupling(), 700))
+        return (1 - sinh**-4) ** 0.125 if sinh > 1 and self.coupling > 0 else 0.0
+
+    def _twice_coupling(self) -> float:
+        if self.field != 0:
+            raise ValueError(f"Onsager's solution is for field=0, but field is {self.field}.")
+        return 2 * abs(self.coupling) / self.temperature
+
+
+class IsingInfo(NamedTuple):
+    flipped: jax.Array
+    """The share of the sweep's updates that changed a spin."""
+
+
+@pytree_dataclass
+class _IsingSweep(Kernel):
+    model: Ising
+    method: str
+
+    @property
+    def logdensity(self) -> LogDensity:
+        return bound(self.model.logdensity)
+
+    def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
+        if not isinstance(transform, Temper) or transform.reference is not None:
+            raise TypeError(
+                "The Ising sweeps can follow a change of temperature only. For other targets, use "
+                "mcjax.FiniteGibbs(model.logdensity, [-1, 1])."
+            )
+        transform(self.logdensity)  # this is how a ladder learns which density its swaps compare
+        return evolve(
+            self, model=evolve(self.model, temperature=self.model.temperature / jnp.asarray(transform.beta))
+        )
+
+    def cast(self, position: PyTree) -> PyTree:
+        spins, side = as_arrays(position), self.model.side
+        if getattr(spins, "shape", ())[-2:] != (side, side):
+            raise ValueError(f"The spins must be an array of shape {(side, side)}, one for each chain.")
+        if not checks.is_traced(spins) and np.any(np.abs(np.asarray(spins)) != 1):
+            raise ValueError("Every spin must be 1 or -1.")
+        return spins.astype(np.int8)
+
+    def init(self, position: PyTree, key: Key) -> State:
+        return evaluate(self.logdensity, jnp.asarray(self.cast(position)))
+
+    def __call__(self, state: State, key: Key) -> tuple[State, IsingInfo]:
+        sweep = self._checkerboard if self.method == "checkerboard" else self._site_by_site
+        spins, flipped = sweep(jnp.asarray(state.position), key)
+        return evaluate(self.logdensity, spins), IsingInfo(flipped.mean(dtype=state.logdensity.dtype))
+
+    def _log_odds(self, neighbours: Any) -> jax.Array:
+        """Of +1 against -1, given the sum of the four neighbours."""
+        return (
+            2
+            * (self.model.coupling * jnp.asarray(neighbours, float) + self.model.field)
+            / self.model.temperature
+        )
+
+    def _site_by_site(self, spins: jax.Array, key: Key) -> tuple[jax.Array, jax.Array]:
+        side, (site_key, coin_key) = self.model.side, random.split(key)
+        rule = (
+            "metropolis" if self.method == "flip" else "barker"
+        )  # for two values, Barker's is the heat bath
+
+        def update(spins: jax.Array, turn: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            (i, j), uniform = turn
+            around = spins[(i + np.array([0, 1, -1, 0, 0])) % side, (j + np.array([0, 0, 0, 1, -1])) % side]
+            spin, log_odds = around[0], self._log_odds(around[1:].sum())
+            kept, info = accept(State(spin, 0 * log_odds), State(-spin, -spin * log_odds), 0.0, uniform, rule)
+            return spins.at[i, j].set(kept.position), info.accepted
+
+        sites = jax.random.randint(site_key, (side**2, 2), 0, side, jnp.int32)
+        return jax.lax.scan(update, spins, (sites, random.uniform(coin_key, (side**2,))))
+
+    def _checkerboard(self, spins: jax.Array, key: Key) -> tuple[jax.Array, jax.Array]:
+        # Bit n says whether a site turns up if n of its neighbours are up, so the passes need no floats.
+        uniforms, chances = (
+            random.uniform(key, spins.shape),
+            jax.nn.sigmoid(self._log_odds(np.arange(-4, 5, 2))),
+        )
+        verdicts = sum((uniforms < chances[n]).astype(jnp.int8) << n for n in range(5))
+        colors = np.indices(spins.shape).sum(0) % 2
+
+        def half(spins: jax.Array, color: jax.Array) -> tuple[jax.Array, None]:
+            num_up = (4 + sum(jnp.roll(spins, shift, axis) for shift in (1, -1) for axis in (0, 1))) >> 1
+            return jnp.where(colors.astype(np.int8) == color, 2 * ((verdicts >> num_up) & 1) - 1, spins), None
+
+        new, _ = jax.lax.scan(half, spins, jnp.arange(2, dtype=jnp.int8))
+        return new, new != spins

@@ -1,0 +1,62 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import mcjax
+from mcjax.targets import Ising
+from tests.compose.problems import advance, assert_mean
+
+
+def enumerated(model, beta=1.0):
+    """The exact mean energy and mean spin, from every configuration."""
+    side = model.side
+    spins = np.array(list(itertools.product([-1, 1], repeat=side**2))).reshape(-1, side, side)
+    bonds = sum(
+        spins[:, i, j] * (spins[:, i - 1, j] + spins[:, i, j - 1]) for i in range(side) for j in range(side)
+    )
+    energy = -model.coupling * bonds - model.field * spins.sum((1, 2))
+    weights = np.exp(-beta * energy / model.temperature)
+    return np.array([energy / side**2, spins.mean((1, 2))]) @ weights / weights.sum()
+
+
+def observed(model, spins):
+    return np.stack([model.energy(spins), spins.mean((-2, -1))], axis=1)
+
+
+@pytest.mark.parametrize(("method", "coupling"), [("flip", 1.0), ("heat_bath", -0.7)])
+def test_single_site_sweeps_match_enumeration(method, coupling):
+    model = Ising(3, 3.0, coupling=coupling, field=0.4)
+    state, _ = advance(model.kernel(method), np.ones((4000, 3, 3)), 80)
+    assert_mean(observed(model, state.position), enumerated(model))
+
+
+def test_the_tempered_checkerboard_matches_enumeration_at_each_level():
+    model, betas = Ising(4, 2.2, field=0.05), [1, 0.7, 0.4]
+    state, _ = advance(mcjax.ParallelTempering(model.kernel(), betas), np.ones((3000, 4, 4)), 120)
+    for level, beta in enumerate(betas):
+        assert_mean(observed(model, state.replicas.position[:, level]), enumerated(model, beta))
+
+
+@pytest.mark.parametrize(("temperature", "energy"), [(8.0, -0.2566), (2.0, -1.7456)])
+def test_energy_is_onsagers(temperature, energy, float32):
+    model = Ising(32, temperature)
+    assert model.onsager_energy == pytest.approx(energy, abs=5e-5)
+    spins = mcjax.run(model.kernel(), np.ones((32, 32, 32)), 0, num_draws=100, thin=5, burn_in=200).draws
+    assert_mean(model.energy(spins).mean(1), model.onsager_energy)
+    assert_mean(spins.mean((1, 2, 3)), model.onsager_magnetization)
+
+
+def test_onsagers_energy_at_the_critical_point():
+    assert Ising(4, 2 / np.log(1 + 2**0.5)).onsager_energy == pytest.approx(-(2**0.5))
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match="even side"):
+        Ising(5, 2.0).kernel()
+    with pytest.raises(ValueError, match="1 or -1"):
+        mcjax.run(Ising(4, 2.0).kernel(), np.zeros((2, 4, 4)), 0)
+    with pytest.raises(ValueError, match=r"shape \(4, 4\)"):
+        mcjax.run(Ising(4, 2.0).kernel(), np.ones((2, 16)), 0)
+    with pytest.raises(ValueError, match="field=0"):
+        Ising(4, 2.0, field=1).onsager_energy  # noqa: B018
