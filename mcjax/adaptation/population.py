@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.adaptation import family, rescue, trajectory  # noqa: F401 (importing registers the tuners)
+from mcjax.adaptation import composite_ladders, family, rescue, trajectory  # noqa: F401 (they register tuners)
 from mcjax.adaptation.metric_estimation import KINDS
 from mcjax.adaptation.step_size import StepTuner, flat
 from mcjax.adaptation.tuner import Options, Stage, Step, Tuner, median, norms, tuner_for, when
