@@ -1,0 +1,136 @@
+"""From counters to uniform and normal numbers, in plain arithmetic that XLA vectorises as one loop."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.core.pytree import namespace
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_LANES = 16  # what is left of a row beyond a multiple of this runs without vector instructions
+
+
+def _rounds(key0: Any, key1: Any, word0: Any, word1: Any) -> tuple[Any, Any]:
+    schedule = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
+    word0, word1 = word0 + key0, word1 + key1
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            word0 = word0 + word1
+            word1 = ((word1 << np.uint32(bits)) | (word1 >> np.uint32(32 - bits))) ^ word0
+        word0 = word0 + schedule[group % 3]
+        word1 = word1 + schedule[(group + 1) % 3] + np.uint32(group)
+    return word0, word1
+
+
+_traced_rounds = jax.jit(_rounds)  # traced once per shape, however many kernels use it
+
+
+def threefry(key0: Any, key1: Any, word0: Any, word1: Any) -> tuple[Any, Any]:
+    """Threefry-2x32-20 (Salmon et al. 2011), on uint32 NumPy or JAX arrays that broadcast together."""
+    if namespace(key0, key1, word0, word1) is np:
+        with np.errstate(over="ignore"):
+            return _rounds(key0, key1, word0, word1)
+    return _traced_rounds(*jnp.broadcast_arrays(key0, key1, word0, word1))
+
+
+def _top_bits(word: Any, count: int, dtype: Any) -> Any:
+    return (word >> (32 - count)).astype(np.int32).astype(dtype)  # CPUs convert signed integers faster
+
+
+def to_uniform(high: Any, low: Any, dtype: Any) -> Any:
+    """Midpoints of an even grid on (0, 1), so never 0 or 1."""
+    if dtype == np.float64:
+        return (_top_bits(high, 26, dtype) * 2.0**26 + _top_bits(low, 26, dtype) + 0.5) * 2.0**-52
+    return (_top_bits(high, 23, dtype) + 0.5) * 2.0**-23
+
+
+def _series(coefficients: list[float], x: jax.Array) -> jax.Array:
+    total: Any = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def _log(x: jax.Array) -> jax.Array:
+    """log x to rounding error, for normal positive x. XLA's own stops the loop around it from vectorising."""
+    kind = jnp.finfo(x.dtype)
+    integer = np.dtype(f"int{kind.bits}")
+    bits = jax.lax.bitcast_convert_type(x, integer)
+    exponent = (bits - np.array(0.5**0.5, x.dtype).view(integer)) >> kind.nmant
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << kind.nmant), x.dtype)  # within √2 of 1
+    ratio = (mantissa - 1) / (mantissa + 1)
+    artanh = ratio * _series([1 / (2 * k + 1) for k in range(10 if kind.bits == 64 else 5)], ratio**2)
+    return exponent.astype(np.int32).astype(x.dtype) * math.log(2) + 2 * artanh
+
+
+def _sine(x: jax.Array) -> jax.Array:
+    """sin x to rounding error, for |x| ≤ π/2."""
+    terms = 11 if x.dtype == np.float64 else 6
+    return x * _series([(-1) ** k / math.factorial(2 * k + 1) for k in range(terms)], x**2)
+
+
+def to_normal(high: jax.Array, low: jax.Array, dtype: Any) -> jax.Array:
+    """Box–Muller. The radius takes 42 of the 64 bits, so the tails reach 7.7 in either precision."""
+    level = (
+        _top_bits(high, 21, dtype) * 2.0**21 + (_top_bits(high << 21 | low >> 11, 21, dtype) + 0.5)
+    ) * 2.0**-42
+    angle = (_top_bits(low << 10, 22, dtype) + (0.5 - 2.0**21)) * (math.pi * 2.0**-22)
+    return jnp.sqrt(jnp.abs(2 * _log(level))) * _sine(angle)
+
+
+def _apart(compute: Callable[[jax.Array], jax.Array], words: jax.Array) -> jax.Array:
+    """`compute(words)` in a loop of its own.
+
+    Left alone, XLA's CPU compiler copies the whole cipher into every expression that reads its result.
+    It cannot fuse across a conditional, so this is one whose outcome it cannot foresee.
+    """
+
+    def never(words: jax.Array) -> jax.Array:
+        return jnp.zeros_like(jax.eval_shape(compute, words))
+
+    def fenced(words: jax.Array) -> jax.Array:
+        return jax.lax.cond(jax.lax.optimization_barrier(True), compute, never, words)
+
+    return jax.lax.platform_dependent(words, cpu=fenced, default=compute)
+
+
+@functools.lru_cache(maxsize=256)
+def generator(num_uniform: int, num_normal: int, dtype: np.dtype) -> Callable[[jax.Array], jax.Array]:
+    """A function from keys' words, (..., 2), to uniforms followed by normals, (..., count)."""
+    count = num_uniform + num_normal
+    padded = count + -count % _LANES if count > _LANES / 4 else count
+
+    def numbers(key0: jax.Array, key1: jax.Array, counter: jax.Array) -> jax.Array:
+        bits = threefry(key0, key1, np.uint32(0), counter)
+        if not num_normal:
+            return to_uniform(*bits, dtype)
+        normals = to_normal(*bits, dtype)
+        return jnp.where(counter < num_uniform, to_uniform(*bits, dtype), normals) if num_uniform else normals
+
+    @jax.jit
+    def keys_last(words: jax.Array) -> jax.Array:
+        return numbers(words[0], words[1], jnp.arange(count, dtype=np.uint32)[:, None])
+
+    @jax.jit
+    def keys_first(words: jax.Array) -> jax.Array:
+        return numbers(words[:, :1], words[:, 1:], jnp.arange(padded, dtype=np.uint32))
+
+    @jax.custom_batching.custom_vmap
+    def generate(words: jax.Array) -> jax.Array:
+        rows = words.reshape(-1, 2)
+        if count < 4 * _LANES and len(rows) >= _LANES:
+            values = _apart(keys_last, rows.T).T
+        else:
+            values = _apart(keys_first, rows)[:, :count]
+        return values.reshape(*words.shape[:-1], count)
+
+    @generate.def_vmap
+    def _(axis_size: int, batched: list[bool], words: jax.Array) -> tuple[jax.Array, bool]:
+        return generate(words), batched[0]
+
+    return jax.jit(generate)
