@@ -1,0 +1,36 @@
+"""Couplings, and what they give: estimates without burn-in bias, bounds on convergence, exact draws."""
+
+from mcjax.coupling.distributions import (
+    CoupledDraw,
+    common,
+    independent,
+    maximal,
+    maximal_categorical,
+    reflection_maximal,
+)
+from mcjax.coupling.errors import MonotonicityError, NoCouplingError, NotMetError
+from mcjax.coupling.estimates import TotalVariationBound, UnbiasedEstimate, total_variation_bound, unbiased
+from mcjax.coupling.pairs import Coupled, WithCoupling, couple
+from mcjax.coupling.past import ExactDraws, from_the_past, monotone_from_the_past
+
+__all__ = [
+    "Coupled",
+    "CoupledDraw",
+    "ExactDraws",
+    "MonotonicityError",
+    "NoCouplingError",
+    "NotMetError",
+    "TotalVariationBound",
+    "UnbiasedEstimate",
+    "WithCoupling",
+    "common",
+    "couple",
+    "from_the_past",
+    "independent",
+    "maximal",
+    "maximal_categorical",
+    "monotone_from_the_past",
+    "reflection_maximal",
+    "total_variation_bound",
+    "unbiased",
+]

@@ -1,0 +1,207 @@
+"""Couplings of two distributions: pairs of draws, each with its own law."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.core import checks, random
+from mcjax.core.distributions import as_distribution
+from mcjax.core.metric import as_metric
+from mcjax.core.positions import as_arrays, conform
+from mcjax.core.pytree import PyTree, all_finite, ravel, select, size, unravel_like
+from mcjax.core.random import Key
+
+MAX_TRIES = 2**22
+
+
+class CoupledDraw(NamedTuple):
+    first: PyTree
+    second: PyTree
+    met: jax.Array
+    """Whether the two are equal."""
+    exhausted: jax.Array
+    """The rejection loop of `maximal` reached its bound, so `second` does not have its law."""
+    nonfinite: jax.Array
+    """A density, a weight or a draw was NaN or infinite, so the pair does not have its law."""
+
+
+def equal(first: PyTree, second: PyTree) -> jax.Array:
+    same = jnp.asarray(True)
+    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        same &= jnp.all(a == b)
+    return same
+
+
+def _alike(first: PyTree, second: PyTree) -> tuple[PyTree, PyTree]:
+    shapes = [jax.tree.map(np.shape, draw) for draw in (first, second)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"first and second must be on one space, but have shapes {shapes[0]} and {shapes[1]}."
+        )
+    first = jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(a, b)), first, second)
+    return first, conform("second", second, first)
+
+
+def _pair(first: PyTree, second: PyTree, exhausted: Any = False, nonfinite: Any = False) -> CoupledDraw:
+    first, second = _alike(first, second)
+    nonfinite |= ~all_finite((first, second))
+    draw = CoupledDraw(first, second, equal(first, second), jnp.asarray(exhausted), nonfinite)
+    if not checks.is_traced(draw):
+        if draw.exhausted:
+            checks.warn(
+                "The maximal coupling ran out of tries, so the second draw is wrong. Raise max_tries."
+            )
+        if draw.nonfinite:
+            checks.warn("The coupling met a NaN or an infinity. Check the parameters of first and second.")
+    return draw
+
+
+def independent(first: Any, second: Any, key: Key | int) -> CoupledDraw:
+    """Independent draws from two distributions, each an object with `sample` and `log_prob`.
+
+    >>> from numpyro.distributions import Normal
+    >>> bool(independent(Normal(), Normal(), 0).met)
+    False
+    """
+    keys = random.split(key)
+    return _pair(
+        as_distribution(first, "first").sample(keys[0]), as_distribution(second, "second").sample(keys[1])
+    )
+
+
+def common(first: Any, second: Any, key: Key | int) -> CoupledDraw:
+    """Common random numbers: both distributions draw with the same key.
+
+    >>> from numpyro.distributions import Normal
+    >>> draw = common(Normal(0.0), Normal(3.0), 0)
+    >>> round(float(draw.second - draw.first), 4)
+    3.0
+    """
+    return _pair(as_distribution(first, "first").sample(key), as_distribution(second, "second").sample(key))
+
+
+def maximal_by_rejection(
+    draw: Callable[[Key], tuple[PyTree, PyTree]], log_ratio: Callable[[PyTree], Any], key: Key, max_tries: int
+) -> CoupledDraw:
+    """`draw(key)` gives one draw from p and one from q, and `log_ratio(x)` is log q(x) − log p(x)."""
+
+    def attempt(loop: tuple[Any, ...]) -> tuple[Any, ...]:
+        tries, first, *_ = loop
+        draw_key, accept_key = random.split(random.fold_in(key, tries))
+        opening = tries == 0
+        candidate = select(opening, *draw(draw_key))
+        ratio = log_ratio(candidate)
+        log_uniform = jnp.log(random.uniform(accept_key, dtype=ratio.dtype))
+        # The first draw, from p, is shared if it lies under q. Later ones, from q, must lie above p.
+        done = jnp.where(opening, log_uniform <= ratio, log_uniform > -ratio)
+        return tries + 1, select(opening, candidate, first), candidate, done, jnp.isnan(ratio)
+
+    blank = jax.tree.map(jnp.zeros_like, draw(key)[0])
+    _, first, second, done, broken = jax.lax.while_loop(
+        lambda loop: ~loop[3] & ~loop[4] & (loop[0] <= max_tries),
+        attempt,
+        (jnp.int32(0), blank, blank, jnp.asarray(False), jnp.asarray(False)),
+    )
+    return _pair(first, second, ~done & ~broken, broken)
+
+
+def maximal(first: Any, second: Any, key: Key | int, *, max_tries: int = MAX_TRIES) -> CoupledDraw:
+    """Draws from p and q that are equal as often as can be: with probability 1 − TV(p, q).
+
+    X ~ p is shared with probability min(1, q(X) / p(X)). Otherwise the second draw comes from the part
+    of q above p, by rejection. That takes one try on average, and more than n with probability below
+    1 / (e n). Both `log_prob`s must be normalised.
+
+    >>> from numpyro.distributions import Exponential
+    >>> bool(maximal(Exponential(2.0), Exponential(2.0), 0).met)
+    True
+    """
+    p, q = as_distribution(first, "first"), as_distribution(second, "second")
+    return maximal_by_rejection(
+        lambda key: _alike(p.sample(key), q.sample(key)),
+        lambda x: q.log_prob(x) - p.log_prob(x),
+        random.as_key(key),
+        min(checks.count("max_tries", max_tries), 2**31 - 2),
+    )
+
+
+def invert(weights: jax.Array, uniform: jax.Array) -> jax.Array:
+    """The category at a quantile of the last axis. Rounding never selects one of weight zero."""
+    totals = jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights, -1), 0), weights.ndim - 1)
+    return jnp.vectorize(jnp.searchsorted, signature="(n),()->()")(totals, uniform * totals[..., -1])
+
+
+def share_categories(p: jax.Array, q: jax.Array, key: Key) -> tuple[jax.Array, jax.Array]:
+    """Maximally coupled categories, for normalised laws along the last axis."""
+    coin, uniform = random.uniform(key, (2, *p.shape[:-1]), p.dtype)
+    overlap = jnp.minimum(p, q)
+    rests = jnp.stack([p, q]) - overlap
+    apart = coin < rests.sum(-1).min(0)  # the lesser of two equal sums, so that neither rest is empty
+    first, second = invert(jnp.where(apart[..., None], rests, overlap), uniform)
+    return first, second
+
+
+def maximal_categorical(first: Any, second: Any, key: Key | int) -> CoupledDraw:
+    """The maximal coupling of two laws on 0, …, n − 1, given as weights, with no loop.
+
+    Leading axes are independent variables, each coupled maximally.
+
+    >>> draw = maximal_categorical([1, 0, 0], [0, 0, 2], 0)
+    >>> int(draw.first), int(draw.second)
+    (0, 2)
+    """
+    laws = []
+    for name, value in (("first", first), ("second", second)):
+        weights = jnp.asarray(checks.number(name, value, lambda x: x >= 0, "at least 0")) * 1.0
+        if not weights.ndim or (not checks.is_traced(weights) and not jnp.all(weights.sum(-1) > 0)):
+            raise ValueError(f"{name} must list a weight for each category, and not only zeros.")
+        laws.append(jnp.where(weights >= 0, weights, jnp.nan) / weights.sum(-1, keepdims=True))
+    p, q = _alike(*laws)
+    return _pair(*share_categories(p, q, random.as_key(key)), nonfinite=~all_finite(laws))
+
+
+def gaussian_log_ratio(noise: jax.Array, gap: jax.Array) -> jax.Array:
+    """log φ(noise + gap) − log φ(noise)."""
+    return -jnp.sum(gap * (noise + gap / 2))
+
+
+def reflect(noise: jax.Array, gap: jax.Array, shared: jax.Array) -> jax.Array:
+    """The second noise: the one that reaches the first's draw if `shared`, else the first's mirror image.
+
+    `gap` is the first centre minus the second, in units of the noise.
+    """
+    longest = jnp.max(abs(gap))
+    direction = gap / jnp.where(longest > 0, longest, 1)  # its square neither overflows nor underflows
+    along = jnp.sum(direction * noise) / jnp.maximum(jnp.sum(direction**2), 1)
+    return jnp.where(shared, noise + gap, noise - 2 * along * direction)
+
+
+def reflection_maximal(
+    first: PyTree, second: PyTree, key: Key | int, *, scale: Any = 1.0, metric: Any = None
+) -> CoupledDraw:
+    """The maximal coupling of two Gaussians with means `first` and `second` and covariance scale² Σ.
+
+    With δ the distance of the means in whitened units, the draws are equal with probability 2 Φ(−δ/2).
+    Otherwise their noises are mirror images, so the draws differ only along the line of the means.
+    `metric` is Σ; see `Metric`.
+
+    >>> draw = reflection_maximal([0.0, 0.0], [50.0, 0.0], 0)
+    >>> bool(draw.met), bool(draw.first[1] == draw.second[1])
+    (False, True)
+    """
+    first, second = _alike(
+        as_arrays(first, "first", continuous=True), as_arrays(second, "second", continuous=True)
+    )
+    x, y, metric = ravel(first), ravel(second), as_metric(metric)
+    metric.check_fits(size(x))
+    checks.single("scale", scale)
+    scale = jnp.asarray(checks.positive("scale", scale), x.dtype)
+    noise, (uniform,) = random.normal_and_uniform(key, x)
+    gap = metric.whiten((x - y) / scale)
+    shared = jnp.log(uniform) <= gaussian_log_ratio(noise, gap)
+    x = x + scale * metric.color(noise)
+    y = jnp.where(shared, x, y + scale * metric.color(reflect(noise, gap, shared)))
+    return _pair(*map(unravel_like(first), (x, y)))

@@ -1,0 +1,75 @@
+"""Many independent runs of one function of a key, on all cores or devices."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.core import checks, random
+from mcjax.core.pytree import PyTree, freeze, namespace, thaw
+from mcjax.driver.compilation import abstract, compile_for, remembered
+from mcjax.driver.layout import Layout, as_devices, choose_layout
+
+MAX_STEPS = 2**29  # three such counts add up within int32
+_TILE = 64  # a tile waits for its slowest run, so it is kept small
+_SMALL_TILE = 16
+
+
+def steps(name: str, value: Any, minimum: int = 1) -> int:
+    value = checks.count(name, value, minimum)
+    if value > MAX_STEPS:
+        raise ValueError(f"{name} must be at most {MAX_STEPS:,}, but is {value:,}.")
+    return value
+
+
+def streams(key: Any, count: int) -> Any:
+    """The words of `fold_in(key, i)` for each run i; on the host, unless the key is traced."""
+    words = random.key_words(key)
+    return random.fold_words(words if checks.is_traced(words) else np.asarray(words), np.arange(count))
+
+
+def is_staged(*arguments: Any) -> bool:
+    """Whether a JAX transformation is under way, so that values cannot be read."""
+    return checks.is_traced((arguments, jax.lax.full((), 0)))
+
+
+def _layout(count: int, width: int) -> Layout:
+    layout = choose_layout(as_devices(None), count, lambda: width)
+    if len(layout.devices) == 1 and layout.platform == "cpu":
+        # A size that does not follow the count lets pilots, later rounds and later calls share a program.
+        return dataclasses.replace(layout, part_size=_TILE if width <= 256 else _SMALL_TILE)
+    return layout
+
+
+def replicate(
+    function: Callable[..., PyTree], arguments: tuple[Any, ...], words: Any, width: int = 1
+) -> PyTree:
+    """`function(*arguments, key)` for each key in `words`, stacked. A run's state has about `width` numbers.
+
+    The results are NumPy arrays, or tracers inside a JAX transformation.
+    """
+    frozen = freeze(arguments)
+
+    def tile(frozen: Any, words: jax.Array) -> PyTree:
+        return jax.vmap(lambda key: function(*thaw(frozen), random.as_key(key)))(words)
+
+    if is_staged(frozen, words):
+        return tile(frozen, jnp.asarray(words))
+    layout = _layout(len(words), width)
+    parts = layout.scatter(words)
+
+    def build() -> Any:
+        program = jax.jit(layout.distribute(tile, (None, 0), 0))
+        return compile_for(layout.platform, program.lower(abstract(frozen), parts[0]))
+
+    program = remembered(frozen, (function, layout.devices, layout.part_size), build)
+    placed = layout.put(frozen, None)
+    return layout.gather(layout.each(lambda i: layout.fetch(program(placed, parts[i]))))
+
+
+def count_true(flags: Any) -> int:
+    """How many flags are set; 0 if they are traced, when the result has to carry them."""
+    return 0 if checks.is_traced(flags) else int(namespace(flags).sum(flags))

@@ -1,0 +1,148 @@
+"""Which states lead to which, and the laws that a chain leaves unchanged."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csgraph, csr_array
+
+from mcjax.core import checks
+from mcjax.finite.arguments import as_matrix, as_probabilities, one_per_state
+
+_PANEL = 64  # states eliminated between two matrix products
+
+
+class ReducibleChainError(ValueError):
+    """The question has one answer only for a chain in which every state leads to every other."""
+
+
+class CommunicatingClass(NamedTuple):
+    states: np.ndarray
+    closed: bool
+    """Whether the chain never leaves it. The states of the other classes are transient."""
+    period: int
+    """The greatest common divisor of its return times, or 0 for a state that never recurs."""
+
+
+def communicating_classes(matrix: Any) -> list[CommunicatingClass]:
+    """The largest sets of states that all lead to each other, in the order of their first states.
+
+    >>> [(c.states.tolist(), c.closed) for c in communicating_classes([[0.5, 0.5], [0, 1]])]
+    [([0], False), ([1], True)]
+    """
+    edges = as_matrix(matrix) > 0
+    _, labels = csgraph.connected_components(csr_array(edges), connection="strong")
+    classes = []
+    for label in dict.fromkeys(labels):
+        inside = labels == label
+        closed = not edges[np.ix_(inside, ~inside)].any()
+        classes.append(CommunicatingClass(np.flatnonzero(inside), closed, _period(edges[inside][:, inside])))
+    return classes
+
+
+def _period(edges: np.ndarray) -> int:
+    """Every cycle's length is a sum of the edges' defects against the distances from one state."""
+    depth = csgraph.shortest_path(csr_array(edges), unweighted=True, indices=0).astype(int)
+    origins, destinations = np.nonzero(edges)
+    return int(np.gcd.reduce(depth[origins] + 1 - depth[destinations]))
+
+
+def is_irreducible(matrix: Any) -> bool:
+    """Whether every state leads to every other.
+
+    >>> is_irreducible([[0, 1], [1, 0]]), is_irreducible([[1, 0], [0.5, 0.5]])
+    (True, False)
+    """
+    return len(communicating_classes(matrix)) == 1
+
+
+def _reducible(classes: list[CommunicatingClass], remedy: str) -> ReducibleChainError:
+    closed = [int(c.states[0]) for c in classes if c.closed]
+    return ReducibleChainError(
+        f"matrix is reducible: it has {len(classes)} communicating classes, {len(closed)} of them closed "
+        f"(first states: {checks.list_some(closed)}). {remedy}"
+    )
+
+
+def period(matrix: Any) -> int:
+    """The greatest common divisor of an irreducible chain's return times: 1 if it is aperiodic.
+
+    >>> period([[0, 1], [1, 0]])
+    2
+    """
+    classes = communicating_classes(matrix)
+    if len(classes) > 1:
+        raise _reducible(classes, "communicating_classes(matrix) gives the period of each.")
+    return classes[0].period
+
+
+def _solve_balance(matrix: np.ndarray) -> np.ndarray:
+    """π of an irreducible matrix, by the elimination of Grassmann, Taksar and Heyman.
+
+    It never subtracts, so even the tiny entries of a nearly reducible chain have full relative accuracy.
+    """
+    a, n = matrix.copy(), len(matrix)
+    leaving = np.ones(n)
+    for stop in range(n, 1, -_PANEL):
+        start = max(stop - _PANEL, 1)
+        for k in range(stop - 1, start - 1, -1):
+            leaving[k] = a[k, :k].sum()
+            a[k, :k] /= leaving[k]
+            a[start:k, :k] += np.outer(a[start:k, k], a[k, :k])
+            a[:start, start:k] += np.outer(a[:start, k], a[k, start:k])
+        a[:start, :start] += a[:start, start:stop] @ a[start:stop, :start]
+    law = np.ones(n)
+    for k in range(1, n):
+        arriving = law[:k] @ a[:k, k]
+        law[:k] *= leaving[k] / (leaving[k] + arriving)  # kept normalised, so that it cannot overflow
+        law[k] = arriving / (leaving[k] + arriving)
+    return law / law.sum()
+
+
+def stationary_laws(matrix: Any) -> np.ndarray:
+    """One stationary law for each closed class, as rows. Every stationary law is a mixture of these.
+
+    >>> stationary_laws([[1, 0, 0], [0.5, 0, 0.5], [0, 0, 1]]).tolist()
+    [[1.0, 0.0, 0.0], [0.0, 0.0, 1.0]]
+    """
+    matrix = as_matrix(matrix)
+    closed = [c.states for c in communicating_classes(matrix) if c.closed]
+    laws = np.zeros((len(closed), len(matrix)))
+    for law, states in zip(laws, closed, strict=True):
+        law[states] = _solve_balance(matrix[np.ix_(states, states)])
+    return laws
+
+
+def stationary_law(matrix: Any) -> np.ndarray:
+    """The law π with π P = π. A reducible chain raises `ReducibleChainError`.
+
+    >>> stationary_law([[0.9, 0.1], [0.3, 0.7]]).round(12).tolist()
+    [0.75, 0.25]
+    """
+    classes = communicating_classes(matrix)
+    if len(classes) > 1:
+        raise _reducible(classes, "stationary_laws(matrix) gives the stationary law of each closed class.")
+    return _solve_balance(as_matrix(matrix))
+
+
+def limit_law(matrix: np.ndarray) -> np.ndarray:
+    """The law of the long-run averages, which transient states do not disturb."""
+    laws = stationary_laws(matrix)
+    if len(laws) > 1:
+        raise _reducible(
+            communicating_classes(matrix), "Its long run depends on its start: analyse one closed class."
+        )
+    return laws[0]
+
+
+def is_reversible(matrix: Any, law: Any = None, *, tolerance: float = 1e-6) -> bool:
+    """Whether detailed balance holds: πᵢ Pᵢⱼ = πⱼ Pⱼᵢ, each to the relative `tolerance`.
+
+    `law` is π, by default the stationary law.
+
+    >>> is_reversible([[0.9, 0.1], [0.3, 0.7]]), is_reversible([[0, 1, 0], [0, 0, 1], [1, 0, 0]])
+    (True, False)
+    """
+    matrix, tolerance = as_matrix(matrix), checks.positive("tolerance", tolerance)
+    law = limit_law(matrix) if law is None else as_probabilities("law", law)
+    flow = one_per_state("law", law, len(matrix))[:, None] * matrix
+    return bool(np.allclose(flow, flow.T, rtol=tolerance, atol=np.finfo(float).tiny))
