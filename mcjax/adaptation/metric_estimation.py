@@ -132,7 +132,8 @@ def _scales(window: Window, reach: Any, fallback: Any) -> tuple[Any, Any, Any]:
     """Each coordinate's scale, and the variances of position and gradient behind it.
 
     Where the gradient hardly varies (a flat density between walls), the scale is held to `reach`
-    times the positions' spread; on a steady slope, to what the slope can use. Where nothing moved, it is `fallback`.
+    times the positions' spread; on a steady slope, to what the slope can use. Where nothing moved, it
+    is `fallback`.
     """
     xp, positions = namespace(window.origin), _variances(window, window.positions)
     rounding = 1e-20 * window.positions.mean**2  # all that is left when every chain sits at one point

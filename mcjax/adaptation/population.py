@@ -13,7 +13,7 @@ from mcjax.adaptation.metric_estimation import KINDS
 from mcjax.adaptation.step_size import StepTuner, flat
 from mcjax.adaptation.tuner import Options, Stage, Step, Tuner, median, norms, tuner_for, when
 from mcjax.core import checks, random
-from mcjax.core.kernel import Kernel, LoopKernel, as_kernel
+from mcjax.core.kernel import Kernel, LoopKernel, as_kernel, has_own_pace
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree, namespace, pytree_dataclass, settle, size, static
 from mcjax.core.random import Key
@@ -193,9 +193,10 @@ class Warmup(Kernel):
         return clock < round(_WINDOW_ENDS[0] * self.num_steps)
 
     def _pace(self, kernel: Any, gain: Any) -> Paced:
-        loops = isinstance(kernel, LoopKernel) and type(kernel).__call__ is LoopKernel.__call__
         tuner = self._tuner
-        return (PacedLoop if loops else Paced)(kernel, gain, tuner if isinstance(tuner, StepTuner) else None)
+        return (PacedLoop if has_own_pace(kernel) else Paced)(
+            kernel, gain, tuner if isinstance(tuner, StepTuner) else None
+        )
 
     def _mover(self, state: WarmupState) -> Paced:
         """The kernel for the chains' next step."""

@@ -71,7 +71,7 @@ class HamiltonianTuner(StepTuner):
         )
 
     def _acceptance(self, xp: Any, info: Any) -> tuple[Any, Any]:
-        """The acceptance that the step size accounts for, and the share of trajectories that nearly failed."""
+        """The acceptance that the step size accounts for, and the share of near failures."""
         steps = xp.asarray(info.num_gradients, float)
         sound_steps = xp.maximum(steps - info.diverged, 1)
         return (info.acceptance_probability * steps / sound_steps).mean(), 0.0

@@ -103,6 +103,11 @@ class LoopKernel(Kernel):
         return self.finish(loop)
 
 
+def has_own_pace(kernel: Any) -> bool:
+    """Whether the loop's parts describe the whole step, which they do not once `__call__` is wrapped."""
+    return isinstance(kernel, LoopKernel) and type(kernel).__call__ is LoopKernel.__call__
+
+
 def _retarget(kernel: Any, transform: Callable[[LogDensity], LogDensity]) -> Any:
     if not callable(getattr(kernel, "logdensity", None)):
         raise TypeError(

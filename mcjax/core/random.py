@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.core.normal_quantile import normal_quantile
 from mcjax.core.pytree import namespace
 from mcjax.core.variates import generator, threefry, to_uniform
 

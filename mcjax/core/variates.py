@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from mcjax.core.pytree import namespace
 
@@ -15,26 +16,31 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _LANES = 16  # what is left of a row beyond a multiple of this runs without vector instructions
 
 
-def _rounds(key0: Any, key1: Any, word0: Any, word1: Any) -> tuple[Any, Any]:
-    schedule = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
-    word0, word1 = word0 + key0, word1 + key1
+_NUMPY_OPERATIONS = (np.add, np.bitwise_xor, np.bitwise_or, np.left_shift, np.right_shift)
+# Operators on JAX arrays take several times as long to trace as these.
+_LAX_OPERATIONS = (lax.add, lax.bitwise_xor, lax.bitwise_or, lax.shift_left, lax.shift_right_logical)
+
+
+def _rounds(operations: tuple[Any, ...], key0: Any, key1: Any, word0: Any, word1: Any) -> tuple[Any, Any]:
+    add, xor, join, left, right = operations
+    schedule = (key0, key1, xor(xor(key0, key1), np.uint32(0x1BD11BDA)))
+    word0, word1 = add(word0, key0), add(word1, key1)
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
-            word0 = word0 + word1
-            word1 = ((word1 << np.uint32(bits)) | (word1 >> np.uint32(32 - bits))) ^ word0
-        word0 = word0 + schedule[group % 3]
-        word1 = word1 + schedule[(group + 1) % 3] + np.uint32(group)
+            word0 = add(word0, word1)
+            word1 = xor(join(left(word1, np.uint32(bits)), right(word1, np.uint32(32 - bits))), word0)
+        word0 = add(word0, schedule[group % 3])
+        word1 = add(add(word1, schedule[(group + 1) % 3]), np.uint32(group))
     return word0, word1
 
 
-_traced_rounds = jax.jit(_rounds)  # traced once per shape, however many kernels use it
+_traced_rounds = jax.jit(functools.partial(_rounds, _LAX_OPERATIONS))  # traced once for each shape
 
 
 def threefry(key0: Any, key1: Any, word0: Any, word1: Any) -> tuple[Any, Any]:
     """Threefry-2x32-20 (Salmon et al. 2011), on uint32 NumPy or JAX arrays that broadcast together."""
     if namespace(key0, key1, word0, word1) is np:
-        with np.errstate(over="ignore"):
-            return _rounds(key0, key1, word0, word1)
+        return _rounds(_NUMPY_OPERATIONS, key0, key1, word0, word1)
     return _traced_rounds(*jnp.broadcast_arrays(key0, key1, word0, word1))
 
 
@@ -50,9 +56,9 @@ def to_uniform(high: Any, low: Any, dtype: Any) -> Any:
 
 
 def _series(coefficients: list[float], x: jax.Array) -> jax.Array:
-    total: Any = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
+    total, *others = np.array(coefficients[::-1], x.dtype)
+    for coefficient in others:
+        total = lax.add(lax.mul(total, x), coefficient)
     return total
 
 
@@ -60,9 +66,9 @@ def _log(x: jax.Array) -> jax.Array:
     """log x to rounding error, for normal positive x. XLA's own stops the loop around it from vectorising."""
     kind = jnp.finfo(x.dtype)
     integer = np.dtype(f"int{kind.bits}")
-    bits = jax.lax.bitcast_convert_type(x, integer)
+    bits = lax.bitcast_convert_type(x, integer)
     exponent = (bits - np.array(0.5**0.5, x.dtype).view(integer)) >> kind.nmant
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << kind.nmant), x.dtype)  # within √2 of 1
+    mantissa = lax.bitcast_convert_type(bits - (exponent << kind.nmant), x.dtype)  # within √2 of 1
     ratio = (mantissa - 1) / (mantissa + 1)
     artanh = ratio * _series([1 / (2 * k + 1) for k in range(10 if kind.bits == 64 else 5)], ratio**2)
     return exponent.astype(np.int32).astype(x.dtype) * math.log(2) + 2 * artanh
@@ -94,9 +100,9 @@ def _apart(compute: Callable[[jax.Array], jax.Array], words: jax.Array) -> jax.A
         return jnp.zeros_like(jax.eval_shape(compute, words))
 
     def fenced(words: jax.Array) -> jax.Array:
-        return jax.lax.cond(jax.lax.optimization_barrier(True), compute, never, words)
+        return lax.cond(lax.optimization_barrier(True), compute, never, words)
 
-    return jax.lax.platform_dependent(words, cpu=fenced, default=compute)
+    return lax.platform_dependent(words, cpu=fenced, default=compute)
 
 
 @functools.lru_cache(maxsize=256)

@@ -8,13 +8,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mcjax.core import random
-from mcjax.core.kernel import Kernel, LoopKernel
-from mcjax.core.pytree import PyTree, named_leaves, select
+from mcjax.core.kernel import Kernel, LoopKernel, has_own_pace
+from mcjax.core.pytree import PyTree, named_leaves, select, size
+from mcjax.driver.chains_last import vmap_last
 
 TROUBLE = ("nonfinite", "diverged", "exhausted", "collapsed", "inexact", "irreversible")
-_TICKS = 2  # loop iterations between restarts: restarting costs every chain, idling only the finished ones
+_TICKS = 4  # loop iterations between restarts: restarting costs every chain, idling only the finished ones
+
+_NARROW = 256  # numbers in a state, below which a chain alone fills vector registers badly
 
 
 class Span(NamedTuple):
@@ -24,16 +28,15 @@ class Span(NamedTuple):
     stop: Any
     first_kept: Any
     thin: Any
-
-    @property
-    def num_kept(self) -> Any:
-        return (self.stop - self.first_kept) // self.thin + 1
+    num_before: Any  # draws kept before `start`
+    num_kept: Any
+    num_slots: Any  # one more than `num_kept` if the span ends between two draws
 
 
 def counted(info: Any) -> dict[str, jax.Array]:
-    """The entries of the chains' info that the driver adds up over every step, kept or not."""
+    """The entries of a chain's info that the driver adds up over every step, kept or not."""
     return {
-        name: jnp.sum(leaf, axis=range(1, leaf.ndim), dtype=jnp.int32)
+        name: jnp.sum(leaf, dtype=jnp.int32)
         for name, leaf in named_leaves(info, root="info").items()
         if name.rpartition(".")[2] in (*TROUBLE, "accepted", "num_gradients")
     }
@@ -43,6 +46,10 @@ def _zeros(shapes: PyTree, *leading: int) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), shapes)
 
 
+def _one_chain(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), tree)
+
+
 def _add(first: PyTree, second: PyTree) -> PyTree:
     return jax.tree.map(jnp.add, first, second)
 
@@ -50,7 +57,7 @@ def _add(first: PyTree, second: PyTree) -> PyTree:
 def _check_stable(kernel: Kernel, before: Any, after: Any) -> None:
     def describe(states: Any) -> dict[str, str]:
         leaves = named_leaves(states, root="state").items()
-        return {name: f"{leaf.dtype}{list(leaf.shape[1:])}" for name, leaf in leaves}
+        return {name: f"{leaf.dtype}{list(leaf.shape)}" for name, leaf in leaves}
 
     if describe(before) != describe(after):
         raise TypeError(
@@ -74,12 +81,12 @@ def _in_lockstep(
         return result
 
     shapes = step.eval_shape(states, span.start)
-    _check_stable(kernel, states, shapes[0])
-    blank = _zeros(shapes[1])
+    _check_stable(kernel, _one_chain(states), _one_chain(shapes[0]))
+    blank, count = _zeros(shapes[1]), jax.vmap(counted, axis_size=len(streams))
 
     def advance(index: jax.Array, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         states, info = step(carry[0], index)
-        return states, info, _add(carry[2], counted(info))
+        return states, info, _add(carry[2], count(info))
 
     def fill(slot: jax.Array, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         states, kept, counts = carry
@@ -88,77 +95,143 @@ def _in_lockstep(
         states, info, counts = jax.lax.fori_loop(first, last, advance, (states, blank, counts))
         values = jax.vmap(record)(states, info)
         kept = jax.tree.map(
-            lambda all, new: jax.lax.dynamic_update_index_in_dim(all, new, slot, 0), kept, values
+            lambda all, new: jax.lax.dynamic_update_index_in_dim(
+                all, new, slot, 0, allow_negative_indices=False
+            ),
+            kept,
+            values,
         )
         return states, kept, counts
 
     kept = _zeros(jax.eval_shape(jax.vmap(record), *shapes), capacity)
-    counts = _zeros(jax.eval_shape(counted, blank))
-    num_slots = (span.stop - span.first_kept + span.thin - 1) // span.thin + 1
-    return jax.lax.fori_loop(jnp.int32(0), num_slots, fill, (states, kept, counts))
+    counts = _zeros(jax.eval_shape(count, blank))
+    return jax.lax.fori_loop(np.int32(0), span.num_slots, fill, (states, kept, counts))
 
 
-class _Paces(NamedTuple):
-    states: Any
-    loops: Any
-    steps: jax.Array  # the step that each chain is taking
+class _Lane(NamedTuple):
+    """A chain in the middle of its inner loop."""
+
+    state: Any
+    loop: Any
+    stream: jax.Array
+    step: jax.Array  # the step that it is taking
     restart: jax.Array
-    kept: PyTree
     counts: dict[str, jax.Array]
+
+
+def _advance_lane(
+    kernel: LoopKernel, record: Callable[..., PyTree], span: Span, vmap: Any, lanes: _Lane
+) -> tuple[_Lane, jax.Array, PyTree]:
+    """A few iterations of each lane's loop; also, which lanes ended a step, and its record."""
+
+    def restarted(lane: _Lane) -> Any:
+        return select(
+            lane.restart, kernel.begin(lane.state, random.fold_in(lane.stream, lane.step)), lane.loop
+        )
+
+    def tick(loop: Any) -> Any:
+        return select(kernel.done(loop), loop, kernel.iterate(loop))
+
+    def settled(lane: _Lane) -> tuple[_Lane, jax.Array, PyTree]:
+        ended = kernel.done(lane.loop) & (lane.step < span.stop)
+        state, info = kernel.finish(lane.loop)
+        counts = {name: lane.counts[name] + ended * number for name, number in counted(info).items()}
+        step = lane.step + ended
+        lane = lane._replace(
+            state=select(ended, state, lane.state),
+            step=step,
+            restart=ended & (step < span.stop),
+            counts=counts,
+        )
+        return lane, ended, record(state, info)
+
+    loops = jax.lax.fori_loop(0, _TICKS, lambda _, loops: vmap(tick)(loops), vmap(restarted)(lanes))
+    return vmap(settled)(lanes._replace(loop=loops))
 
 
 def _at_own_pace(
     kernel: LoopKernel,
     record: Callable[..., PyTree],
     capacity: int,
+    width: int,
     states: Any,
     streams: jax.Array,
     span: Span,
 ) -> tuple[Any, PyTree, dict[str, jax.Array]]:
-    """Advance every chain's inner loop together, and let a chain that ends a step begin its next at once."""
-    begin, finish = jax.jit(jax.vmap(kernel.begin)), jax.jit(jax.vmap(kernel.finish))
-    where, chains = jax.vmap(select), jnp.arange(len(streams))
+    """Advance chains' inner loops together, and let a chain that ends a step begin its next at once.
 
-    def tick(loop: Any) -> Any:
-        return select(kernel.done(loop), loop, kernel.iterate(loop))
+    There are `width` lanes. A chain that has taken all its steps leaves its lane to the next in line.
+    """
+    num_chains, width = len(streams), min(width, len(streams))
+    state = _one_chain(states)
+    loop = jax.eval_shape(lambda state: kernel.begin(state, random.as_key(0)), state)
+    last = jax.eval_shape(kernel.finish, loop)
+    _check_stable(kernel, state, last[0])
+    axis, vmap = (-1, vmap_last) if size(state) <= _NARROW and width >= 8 else (0, jax.vmap)
 
-    def advance(now: _Paces) -> _Paces:
-        loops = where(now.restart, begin(now.states, _step_keys(streams, now.steps)), now.loops)
-        loops = jax.lax.fori_loop(0, _TICKS, lambda _, loops: jax.vmap(tick)(loops), loops)
-        ended = jax.vmap(kernel.done)(loops) & (now.steps < span.stop)
-        states, info = finish(loops)
-        steps = now.steps + ended
-        slot, remainder = jnp.divmod(steps - span.first_kept, span.thin)
-        slot = jnp.where(ended & (remainder == 0), slot, capacity)
-        values = jax.vmap(record)(states, info)
-        return _Paces(
-            states=where(ended, states, now.states),
-            loops=loops,
-            steps=steps,
-            restart=ended & (steps < span.stop),
-            kept=jax.tree.map(lambda all, new: all.at[slot, chains].set(new, mode="drop"), now.kept, values),
-            counts={name: now.counts[name] + ended * n for name, n in counted(info).items()},
+    def to_lanes(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), tree)
+
+    def written(arrays: PyTree, index: Any, lanes: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda all, new: all.at[index].set(
+                jnp.moveaxis(new, axis, 0), mode="drop", wrap_negative_indices=False
+            ),
+            arrays,
+            lanes,
         )
 
-    steps = jnp.full(len(streams), span.start)
-    loops = begin.eval_shape(states, jax.eval_shape(_step_keys, streams, steps))
-    shapes = finish.eval_shape(loops)
-    _check_stable(kernel, states, shapes[0])
-    kept = _zeros(jax.eval_shape(jax.vmap(record), *shapes), capacity)
-    counts = _zeros(jax.eval_shape(counted, shapes[1]))
-    first = _Paces(states, _zeros(loops), steps, steps < span.stop, kept, counts)
-    last = jax.lax.while_loop(lambda now: jnp.any(now.steps < span.stop), advance, first)
-    return last.states, last.kept, last.counts
+    def advance(carry: tuple[_Lane, jax.Array, PyTree]) -> tuple[_Lane, jax.Array, PyTree]:
+        before, chains, kept = carry
+        lanes, ended, values = _advance_lane(kernel, record, span, vmap, before)
+        # A step's record goes to the next draw's slot, where that draw's own step is the last to write.
+        slots = jnp.where(ended, jax.lax.div(before.step + span.thin - span.first_kept, span.thin), capacity)
+        return lanes, chains, written(kept, (slots, chains), values)
+
+    def take_turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        lanes, chains, kept, results, num_started = carry
+        free = lanes.step >= span.stop
+        chains = jnp.where(free, num_started + jnp.cumsum(free, dtype=np.int32) - 1, chains)
+        entering = free & (chains < num_chains)
+        state, stream = to_lanes(
+            jax.tree.map(lambda all: all[jnp.minimum(chains, num_chains - 1)], (states, streams))
+        )
+        fresh = (state, stream, jnp.full(width, span.start), entering, _zeros(lanes.counts))
+        old = (lanes.state, lanes.stream, lanes.step, lanes.restart, lanes.counts)
+        state, *rest = vmap(select)(entering, fresh, old)
+        lanes, num_started = _Lane(state, lanes.loop, *rest), num_started + free.sum(dtype=np.int32)
+
+        def goes_on(carry: tuple[_Lane, jax.Array, PyTree]) -> jax.Array:
+            num_busy = jnp.sum(carry[0].step < span.stop)
+            return num_busy > jnp.where(num_started < num_chains, width - 1, 0)
+
+        lanes, chains, kept = jax.lax.while_loop(goes_on, advance, (lanes, chains, kept))
+        return lanes, chains, kept, written(results, chains, (lanes.state, lanes.counts)), num_started
+
+    counts, idle = jax.eval_shape(counted, last[1]), jnp.full(width, span.stop)
+    blank = to_lanes(_zeros((state, loop, jax.ShapeDtypeStruct((2,), np.uint32)), width))
+    lanes = _Lane(*blank, idle, jnp.zeros(width, bool), _zeros(counts, width))  # type: ignore[call-arg]
+    kept = _zeros(jax.eval_shape(record, *last), capacity, num_chains)
+    carry = (lanes, jnp.zeros(width, np.int32), kept, (states, _zeros(counts, num_chains)), np.int32(0))
+    _, _, kept, (states, counts), _ = jax.lax.while_loop(
+        lambda carry: carry[-1] < num_chains, take_turn, carry
+    )
+    return states, kept, counts
 
 
 def run_block(
-    kernel: Kernel, record: Callable[..., PyTree], capacity: int, states: Any, streams: jax.Array, span: Span
+    kernel: Any,
+    record: Callable[..., PyTree],
+    capacity: int,
+    width: int,
+    states: Any,
+    streams: jax.Array,
+    span: Span,
 ) -> tuple[Any, PyTree, dict[str, jax.Array]]:
     """The chains' last states, their records as (capacity, chain, ...), and their counts.
 
     `streams` holds each chain's key as two words. The span may reach into at most `capacity` draws.
     """
-    # A subclass that wraps __call__ has a step that the loop's parts do not describe.
-    if isinstance(kernel, LoopKernel) and type(kernel).__call__ is LoopKernel.__call__:
-        return _at_own_pace(kernel, record, capacity, states, streams, span)
+    if has_own_pace(kernel):
+        return _at_own_pace(kernel, record, capacity, width, states, streams, span)
     return _in_lockstep(kernel, record, capacity, states, streams, span)

@@ -15,7 +15,7 @@ from mcjax.driver import streaming
 from mcjax.driver.block import Span
 from mcjax.driver.compilation import remembered
 from mcjax.driver.layout import as_devices
-from mcjax.driver.program import Job, Part, Program, from_words, to_words
+from mcjax.driver.program import INIT_STEP, Job, Part, Program, from_words, to_words
 
 MAX_STEPS = 2**30  # leaves room for the block's int32 arithmetic
 
@@ -39,10 +39,11 @@ class Schedule(NamedTuple):
             first_kept = self.steps_for(done + 1)
             if start < self.burn_in:
                 end = min(self.burn_in, stop)
-                yield Span(start, end, end + 1, end + 1 - start)
+                yield Span(start, end, end + 1, end + 1 - start, done, num_kept=0, num_slots=1)
             else:
                 end = min(self.steps_for(done + capacity), stop)
-                yield Span(start, end, first_kept, self.thin)
+                num_slots = self.draws_by(end - 1) + 1 - done
+                yield Span(start, end, first_kept, self.thin, done, self.draws_by(end) - done, num_slots)
             start = end
 
 
@@ -96,8 +97,10 @@ class Chains:
         self._real = [self.layout.put(np.arange(size) < span.stop - span.start, 0) for span in spans]
 
     def rekey(self, key: Any) -> None:
-        chains = np.arange(self.num_chains)
-        self._streams = self.layout.scatter(random.fold_words(np.asarray(random.key_words(key)), chains))
+        streams = random.fold_words(np.asarray(random.key_words(key)), np.arange(self.num_chains))
+        self._streams, self._init_keys = map(
+            self.layout.scatter, (streams, random.fold_words(streams, INIT_STEP))
+        )
 
     def retune(self, kernel: Kernel) -> None:
         """Switch to a kernel of the same structure and shapes. Leaves that stayed are not moved again."""
@@ -112,7 +115,7 @@ class Chains:
     def initial_states(self, positions: PyTree) -> Any:
         self.program.lowered_block  # noqa: B018 (Python's share of compiling overlaps with XLA's work on init)
         init, parts = self.program.init, self.layout.scatter(positions)
-        states = self.layout.each(lambda i: init(self._settings, parts[i], self._streams[i]))
+        states = self.layout.each(lambda i: init(self._settings, parts[i], self._init_keys[i]))
         return from_words(self.layout.gather(states), self.program.state)
 
     def place(self, states: Any, step: int = 0, **saved: Any) -> None:
@@ -144,12 +147,10 @@ class Chains:
         """The progress at step `stop`. The new draws are written to `out`, from its draw 0."""
         block, before, cancelled = self.program.block, self.progress, threading.Event()
         spans, offset = self.layout.spans, schedule.draws_by(before.step)
-        blocks = []
-        for span in schedule.spans(before.step, stop, self.program.capacity):
-            done = schedule.draws_by(span.start)
-            blocks.append(
-                (self.layout.put(np.array([*span, done], np.int32), None), done - offset, span.num_kept)
-            )
+        blocks = [
+            (self.layout.put(Span(*map(np.int32, span)), None), span.num_before - offset, span.num_kept)
+            for span in schedule.spans(before.step, stop, self.program.capacity)
+        ]
 
         def advance(i: int) -> tuple[Part, Any]:
             part, chains, sums = before.parts[i], spans[i], None

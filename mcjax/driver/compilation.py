@@ -17,21 +17,32 @@ _CAPACITY = 24
 _programs: OrderedDict[Hashable, tuple[list[Any], Any]] = OrderedDict()
 _lock = threading.Lock()
 
-# XLA's older CPU emitters compile a third sooner and run no slower. Not every JAX still has them.
-_CPU_OPTIONS: tuple[dict[str, Any], ...] = (
-    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512},
-    {"xla_cpu_prefer_vector_width": 512},
-)
+
+def cpu_options(*, cores_are_busy: bool, hurry: bool) -> dict[str, Any]:
+    """XLA options for one program. They change its speed, and its results only by rounding.
+
+    Args:
+        cores_are_busy: every core has a tile, so splitting single operations among threads only adds waits.
+        hurry: use XLA's older emitters, which compile a third sooner. They keep up in float64, but run
+            float32 logarithms several times slower.
+    """
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if cores_are_busy:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    if hurry:
+        options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+    return options
 
 
-def compile_for(platform: str, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    for options in _CPU_OPTIONS if platform == "cpu" else ():
-        try:
-            return lowered.compile(options)
-        except jax.errors.JaxRuntimeError as error:
-            if "No such compile option" not in str(error):
-                raise
-    return lowered.compile()
+def compile_with(options: dict[str, Any], lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """Compile, leaving out the options that this version of XLA does not have."""
+    try:
+        return lowered.compile(options or None)
+    except jax.errors.JaxRuntimeError as error:
+        known = {name: value for name, value in options.items() if f"'{name}'" not in str(error)}
+        if known == options:
+            raise
+        return compile_with(known, lowered)
 
 
 def abstract(tree: PyTree) -> PyTree:

@@ -20,6 +20,7 @@ from mcjax.core.pytree import PyTree
 T = TypeVar("T")
 _TILE_NUMBERS = 2**15  # in one array of a tile, so that a step's arrays stay in a core's cache
 _SMALLEST_TILE, _LARGEST_TILE = 32, 512
+_LANES = 16  # chains that fill a vector register
 _SMALL = 2**12
 
 
@@ -106,7 +107,10 @@ class Layout:
             with jax.enable_x64(has_float64):  # the caller may have set it for its own thread only
                 return work(number)
 
-        return [work(0)] if len(numbers) == 1 else list(workers().map(work_alike, numbers))
+        if len(numbers) > num_cores():
+            return list(workers().map(work_alike, numbers))
+        others = [workers().submit(work_alike, number) for number in numbers[1:]]  # saves waking a thread
+        return [work(0), *(future.result() for future in others)]
 
 
 class Sharded(Layout):
@@ -177,8 +181,13 @@ def as_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
     return tuple(dict.fromkeys(devices))
 
 
-def choose_layout(devices: tuple[Any, ...], num_chains: int, widest: Callable[[], int]) -> Layout:
-    """`widest()` estimates the numbers in the largest array that one chain's step makes."""
+def choose_layout(
+    devices: tuple[Any, ...], num_chains: int, widest: Callable[[], int], own_pace: bool
+) -> Layout:
+    """`widest()` estimates the numbers in the largest array that one chain's step makes.
+
+    Chains that go at their own pace take turns within a tile, so their tiles can be larger.
+    """
     if jax.process_count() == 1:
         devices = devices[:num_chains]
     if len(devices) > 1:
@@ -187,6 +196,7 @@ def choose_layout(devices: tuple[Any, ...], num_chains: int, widest: Callable[[]
         return Layout(devices, num_chains, num_chains)
     cores, size = num_cores(), _SMALLEST_TILE
     if num_chains > cores * size:
-        size = min(max(_TILE_NUMBERS // widest(), _SMALLEST_TILE), _LARGEST_TILE)
+        size = min(max(_TILE_NUMBERS * (8 if own_pace else 1) // widest(), _SMALLEST_TILE), _LARGEST_TILE)
     num_tiles = math.ceil(num_chains / (size * cores)) * cores
-    return Layout(devices, num_chains, math.ceil(num_chains / num_tiles))
+    size = math.ceil(num_chains / num_tiles)
+    return Layout(devices, num_chains, size + -size % _LANES if size > _SMALLEST_TILE else size)

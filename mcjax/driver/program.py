@@ -14,17 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
-from mcjax.core.kernel import Kernel
+from mcjax.core.kernel import Kernel, has_own_pace
 from mcjax.core.pytree import PyTree, pytree_dataclass, size
 from mcjax.driver import streaming
 from mcjax.driver.block import Span, run_block
-from mcjax.driver.compilation import abstract, compile_for
-from mcjax.driver.layout import Layout, choose_layout, workers
+from mcjax.driver.compilation import abstract, compile_with, cpu_options
+from mcjax.driver.layout import Layout, choose_layout, num_cores, workers
 from mcjax.driver.scan import Record
 
 INIT_STEP = 2**32 - 1  # the step number whose key goes to `init`
 _BUFFER_NUMBERS = 2**19
-_LONGEST_BLOCK = 256
+_LONGEST_BLOCK = 64
+_WIDTH = 64  # chains that a core runs at a time, when they go at their own pace
+_SMALL_JOB = 2**13  # numbers in all states, below which compiling usually takes longer than running
 
 
 @pytree_dataclass
@@ -98,7 +100,9 @@ class Program:
     def __init__(self, job: Job, positions: PyTree, devices: tuple[Any, ...]) -> None:
         self._job, self._positions = abstract(job), _rows(positions, len(jax.tree.leaves(positions)[0]))
         num_chains = len(jax.tree.leaves(positions)[0])
-        self.layout: Layout = choose_layout(devices, num_chains, self._estimate_width)
+        self.layout: Layout = choose_layout(
+            devices, num_chains, self._estimate_width, has_own_pace(job.kernel)
+        )
         rows, whole = self.layout.sharding(0), self.layout.sharding(None)
         part_size = self.layout.part_size
         settings = [
@@ -108,9 +112,9 @@ class Program:
 
         init = jax.jit(self.layout.distribute(self._init, (None, 0, 0), 0))
         lowered = init.lower(settings, _rows(self._positions, part_size, rows), streams)
-        self._compiled_init = workers().submit(compile_for, self.layout.platform, lowered)
+        self._compiled_init = workers().submit(compile_with, self._options(hurry=True), lowered)
 
-        self.capacity = min(max(_BUFFER_NUMBERS // (self._local_size * size(self.state)), 1), _LONGEST_BLOCK)
+        self.capacity = self._capacity(size(self.state))
         moments = None
         if job.stream is not None:
             self._trace_records()
@@ -119,14 +123,18 @@ class Program:
             self._trace_records()
         part = Part(_rows(lowered.out_info, part_size, rows), moments)
         real = jax.ShapeDtypeStruct((part_size,), bool, sharding=rows)
-        bounds = jax.ShapeDtypeStruct((5,), np.int32, sharding=whole)
+        span = Span(*[jax.ShapeDtypeStruct((), np.int32, sharding=whole)] * len(Span._fields))
         block = jax.jit(self.layout.distribute(self._block, (None, 0, 0, 0, None), (0, 1, 0, 0)))
-        self.arguments = (settings, part, streams, real, bounds)
+        self.arguments = (settings, part, streams, real, span)
         self.block_function, self._traced_block = block, block.trace(*self.arguments)
 
     @property
     def _local_size(self) -> int:
         return self.layout.part_size // len(self.layout.devices)
+
+    @property
+    def _width(self) -> int:
+        return _WIDTH if self.layout.platform == "cpu" else self._local_size
 
     @property
     def init(self) -> Callable[..., list[jax.Array]]:
@@ -138,7 +146,29 @@ class Program:
 
     @cached_property
     def block(self) -> Callable[..., Any]:
-        return compile_for(self.layout.platform, self.lowered_block)
+        floats = [leaf for leaf in jax.tree.leaves(self.state) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+        is_small = self.layout.num_chains * size(floats) <= _SMALL_JOB
+        hurry = is_small and all(leaf.dtype == np.float64 for leaf in floats)
+        return compile_with(self._options(hurry), self.lowered_block)
+
+    def _options(self, hurry: bool) -> dict[str, Any]:
+        if self.layout.platform != "cpu":
+            return {}
+        workloads = len(self.layout.spans) * len(self.layout.devices)
+        return cpu_options(cores_are_busy=workloads >= num_cores(), hurry=hurry)
+
+    def _capacity(self, numbers_per_draw: int) -> int:
+        """Draws in a block. Chains that go at their own pace need more, to even out their luck."""
+        longest = _LONGEST_BLOCK * (4 if has_own_pace(self._job.kernel) else 1)
+        return min(
+            max(
+                _BUFFER_NUMBERS
+                * (longest // _LONGEST_BLOCK)
+                // (self._local_size * max(numbers_per_draw, 1)),
+                1,
+            ),
+            longest,
+        )
 
     def _estimate_width(self) -> int:
         def init(job: Job, position: PyTree) -> Any:
@@ -153,32 +183,30 @@ class Program:
             return job.observe(*job.kernel(state, random.as_key(0)))
 
         stored, self.streamed = jax.eval_shape(observe, self._job, self.state)
-        numbers = self._local_size * max(size((stored, self.streamed)), 1)
-        self.capacity = min(max(_BUFFER_NUMBERS // numbers, 1), _LONGEST_BLOCK)
+        self.capacity = self._capacity(size((stored, self.streamed)))
 
     def _init(self, settings: list[Any], positions: PyTree, streams: jax.Array) -> list[jax.Array]:
         def init(position: PyTree, stream: jax.Array) -> Any:
-            return from_words(settings, self._job).kernel.init(
-                position, random.fold_in(stream, np.uint32(INIT_STEP))
-            )
+            return from_words(settings, self._job).kernel.init(position, random.as_key(stream))
 
         states = jax.vmap(init)(positions, streams)
         self.state = _rows(states, None)
         return to_words(states)
 
     def _block(
-        self, settings: list[Any], part: Part, streams: jax.Array, real: jax.Array, bounds: jax.Array
+        self, settings: list[Any], part: Part, streams: jax.Array, real: jax.Array, span: Span
     ) -> tuple[Part, list[jax.Array], dict[str, jax.Array], jax.Array | None]:
         job: Job = from_words(settings, self._job)
-        span, num_before = Span(*bounds[:4]), bounds[4]
         states = from_words(part.states, self.state)
         states, (stored, streamed), counts = run_block(
-            job.kernel, job.observe, self.capacity, states, streams, span
+            job.kernel, job.observe, self.capacity, self._width, states, streams, span
         )
         moments, products = part.moments, None
         if job.stream is not None and moments is not None:
             counted = real if job.stream.covariance else None
-            moments, products = streaming.accumulate(moments, streamed, num_before, span.num_kept, counted)
+            moments, products = streaming.accumulate(
+                moments, streamed, span.num_before, span.num_kept, counted
+            )
         words = to_words(stored)
         self.stored = _rows(_rows(jax.tree.unflatten(jax.tree.structure(stored), words), None), None)
         return Part(to_words(states), moments), words, counts, products

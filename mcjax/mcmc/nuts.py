@@ -39,20 +39,20 @@ class _Candidate(NamedTuple):
 
 
 class _Marks(NamedTuple):
-    """Row k describes where the open subtree of 2**k points began."""
+    """Row k describes the open subtree of 2**k points."""
 
     first: jax.Array  # the momentum at its first point
     previous: jax.Array  # the momentum one point earlier
-    total: jax.Array  # the sum of all momenta before it
+    total: jax.Array  # the sum of its momenta so far
 
 
 class _Tree(NamedTuple):
-    key: jax.Array
+    key: jax.Array  # point i draws from its stream i
     initial_energy: jax.Array
     head: PhasePoint  # the end that grows
     tail: PhasePoint
     step_size: jax.Array  # negative when growing back in time
-    momentum_total: jax.Array
+    is_last: jax.Array  # the doubling under way
     marks: _Marks
     chosen: _Candidate  # from the finished doublings
     pending: _Candidate  # from the doubling under way
@@ -60,23 +60,25 @@ class _Tree(NamedTuple):
     info: NUTSInfo  # acceptance_probability holds a sum until the end
 
 
-def _turned(marks: _Marks, momentum: jax.Array, total: jax.Array) -> jax.Array:
-    """For each k ≥ 1, whether the subtree of 2**k points that ends here makes a U-turn.
+def _turned(marks: _Marks, momentum: jax.Array, index: jax.Array) -> jax.Array:
+    """For each k, whether point `index` shows a U-turn in the open subtree of 2**k points.
 
     As in Stan, each half is also tested with the nearest point of the other half, because a turn
     that falls between the halves would go unseen on a nearly Gaussian target.
     """
 
-    def turns(span: jax.Array, one_end: jax.Array, other_end: jax.Array) -> jax.Array:
-        return (jnp.sum(span * one_end, -1) <= 0) | (jnp.sum(span * other_end, -1) <= 0)
+    def turns(total: jax.Array, first: jax.Array) -> jax.Array:
+        return (jnp.sum(total * first, -1) <= 0) | (jnp.sum(total * momentum, -1) <= 0)
 
-    left_first, left_last, right_first = marks.first[1:], marks.previous[:-1], marks.first[:-1]
-    left, right = marks.total[:-1] - marks.total[1:], total - marks.total[:-1]
-    return (
-        turns(left + right, left_first, momentum)
-        | turns(left + right_first, left_first, right_first)
-        | turns(left_last + right, left_last, momentum)
+    sizes = 2 ** np.arange(len(marks.first), dtype=np.int32)
+    num_points = (index & (sizes - 1)) + 1
+    complete, past_half = (num_points == sizes) & (sizes > 1), (num_points == sizes // 2 + 1) & (sizes > 1)
+    so_far, from_previous = (
+        turns(marks.total, marks.first),
+        turns(marks.total + marks.previous, marks.previous),
     )
+    second_half = jnp.concatenate([from_previous[:1], from_previous[:-1]])
+    return (complete | past_half) & so_far | complete & second_half
 
 
 @pytree_dataclass
@@ -115,19 +117,18 @@ class NUTS(GradientKernel, LoopKernel):
 
     def begin(self, state: GradientState, key: Key) -> _Tree:
         x = ravel(state.position)
-        momentum_key, tree_key = random.split(key)
-        momentum = random.normal(momentum_key, x.shape, x.dtype)
+        momentum = random.normal(random.fold_in(key, 0), x.shape, x.dtype)
         point = Hamiltonian(self.logdensity, self.metric, state.position).enter(state, momentum)
         energy, zero, no = point.energy, jnp.zeros_like(point.energy), jnp.asarray(False)
         start = _Candidate(state, energy, log_weight=zero)
-        rows = jnp.zeros((self.max_depth + 1, x.size), x.dtype)
+        rows = jnp.broadcast_to(momentum, (self.max_depth + 1, x.size))
         return _Tree(
-            key=random.key_words(tree_key),
+            key=random.key_words(key),
             initial_energy=energy,
             head=point,
             tail=point,
             step_size=jnp.asarray(self.step_size, x.dtype),
-            momentum_total=momentum,
+            is_last=no,
             marks=_Marks(rows, rows, rows),
             chosen=start,
             pending=start,
@@ -162,17 +163,16 @@ class NUTS(GradientKernel, LoopKernel):
 
         # The subtree that spans the whole trajectory begins at the tail.
         levels = np.arange(self.max_depth + 1, dtype=np.int32)
-        masks = 2**levels - 1
-        begins, whole = (index & masks == 0)[:, None], (levels == depth)[:, None]
+        begins, whole = (index & (2**levels - 1) == 0)[:, None], (levels == depth)[:, None]
         marks = _Marks(
             jnp.where(whole, tail.momentum, jnp.where(begins, point.momentum, tree.marks.first)),
             jnp.where(begins, head.momentum, tree.marks.previous),
-            jnp.where(begins, tree.momentum_total, tree.marks.total),
+            jnp.where(begins, 0, tree.marks.total) + point.momentum,
         )
-        total = tree.momentum_total + point.momentum
-        turned = _turned(marks, point.momentum, total) & ((index + 1) & masks[1:] == 0)
-        discarded = diverged | jnp.any(turned & (levels[1:] < depth))
-        stopped = diverged | jnp.any(turned)
+        turned = _turned(marks, point.momentum, index)
+        discarded = diverged | jnp.any(turned & (levels < depth))
+        is_last = tree.is_last | jnp.any(turned)  # a turn of the whole trajectory lets its doubling finish
+        stopped = discarded | (closes & is_last)
 
         # A sound doubling is favoured over all before it, which carries the chain further.
         jumps = closes & ~discarded & (merge < jnp.exp(log_total - tree.chosen.log_weight))
@@ -191,7 +191,7 @@ class NUTS(GradientKernel, LoopKernel):
         )
         done = stopped | exhausted
         return _Tree(
-            tree.key, tree.initial_energy, point, tail, step_size, total, marks, chosen, pending, done, info
+            tree.key, tree.initial_energy, point, tail, step_size, is_last, marks, chosen, pending, done, info
         )
 
     def done(self, tree: _Tree) -> jax.Array:
