@@ -51,7 +51,7 @@ def thaw(tree: PyTree) -> PyTree:
     """Undo `freeze`."""
 
     def is_frozen(node: Any) -> bool:
-        return isinstance(node, Static) or hasattr(node, "_thaws_itself")
+        return isinstance(node, Static) or hasattr(type(node), "_thaws_itself")
 
     return jax.tree.map(
         lambda node: node.value if isinstance(node, Static) else node, tree, is_leaf=is_frozen
@@ -73,7 +73,7 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         children = [getattr(node, name) for name in traced]
-        children = [child if hasattr(child, "_thaws_itself") else freeze(child) for child in children]
+        children = [child if hasattr(type(child), "_thaws_itself") else freeze(child) for child in children]
         return children, tuple(getattr(node, name) for name in fixed)
 
     def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
