@@ -10,6 +10,7 @@ from mcjax.targets.mixture_families import BinomialMixture, GaussianMixture, Poi
 from mcjax.targets.multimodal import DoubleWell, Orion, TwoDisks
 from mcjax.targets.normal_model import NormalModel
 from mcjax.targets.probit import Probit
+from mcjax.targets.state_space import LinearGaussian, PoissonTracking, StochasticVolatility
 from mcjax.targets.target import Target
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "GaussianMixture",
     "HardDisks",
     "Ising",
+    "LinearGaussian",
     "LogisticRegression",
     "MixtureDensity",
     "NormalModel",
@@ -29,6 +31,8 @@ __all__ = [
     "PoissonMixture",
     "Probit",
     "RangeLocalization",
+    "PoissonTracking",
+    "StochasticVolatility",
     "Target",
     "TwoDisks",
 ]

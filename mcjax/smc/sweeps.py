@@ -1,0 +1,109 @@
+"""A whole series in one call."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.core import checks, random
+from mcjax.core.pytree import PyTree
+from mcjax.core.random import Key
+from mcjax.driver.scan import scan
+from mcjax.smc.compiling import compiled
+from mcjax.smc.feynman_kac import ParticleInfo, ParticleKernel, ParticleState, weighted_moments
+
+
+class History(NamedTuple):
+    """Every step's particles, as (time, particle, ...). `ancestors[t]` indexes `particles[t - 1]`."""
+
+    particles: PyTree
+    log_weights: jax.Array
+    ancestors: jax.Array
+
+
+class SweepResult(NamedTuple):
+    log_likelihood: jax.Array
+    """The log of an unbiased estimate of p(y₀, …, y_T), or of a flow's normalising constant."""
+    mean: PyTree
+    """The filtering mean of the statistic, with a leading time axis."""
+    variance: PyTree
+    info: ParticleInfo
+    state: ParticleState
+    """The last particles, from which `ParticleFilter.update` can go on."""
+    history: History | None
+
+
+def check_kernel(kernel: Any, kind: type = ParticleKernel) -> None:
+    if not isinstance(kernel, kind):
+        wanted = "ParticleFilter or FeynmanKac" if kind is ParticleKernel else kind.__name__
+        raise TypeError(
+            f"kernel must be a {wanted}, but is {type(kernel).__name__}. "
+            "Wrap a model as ParticleFilter(model, observations)."
+        )
+
+
+def as_position(kernel: ParticleKernel, position: PyTree) -> PyTree:
+    return None if position is None else kernel.cast(position)
+
+
+def report(info: ParticleInfo, first_step: Any = 0) -> None:
+    """Name the time steps at which weights were broken or vanished."""
+    if checks.is_traced(info):
+        return
+    if len(steps := np.flatnonzero(info.nonfinite)):
+        checks.warn(
+            f"Some weights were NaN or +inf, and counted as zero, at time step "
+            f"{checks.list_some(steps + int(first_step))}. Return -inf for an impossible particle, "
+            "or mend the model's densities."
+        )
+    if len(steps := np.flatnonzero(info.collapsed)):
+        checks.warn(
+            f"Every weight vanished at time step {steps[0] + int(first_step)}, so the log likelihood is -inf "
+            "and later estimates mean nothing. Check that step's data, or use more particles or a "
+            "better proposal."
+        )
+
+
+def run_series(kernel: ParticleKernel, position: PyTree, key: Key, keep_history: bool = False) -> SweepResult:
+    """`sweep`, with no checks or reports."""
+
+    def step(state: ParticleState, key: Key) -> tuple[ParticleState, Any]:
+        state, info, ancestors = kernel._step(state, kernel._input(state.time), key)
+        history = History(state.particles, state.log_weights, ancestors) if keep_history else None
+        return state, (weighted_moments(kernel._values(state.particles), state.log_weights), info, history)
+
+    state, (moments, info, history) = scan(
+        step, kernel.init(position, key), key, kernel._length(), record=lambda _, kept: kept
+    )
+    # A pairwise sum: the state's running one loses digits over a long float32 series.
+    total = jnp.sum(info.log_increment)
+    return SweepResult(
+        total, moments.mean, moments.variance, info, state._replace(log_likelihood=total), history
+    )
+
+
+def sweep(
+    kernel: ParticleKernel, key: Key | int, *, position: PyTree = None, keep_history: bool = False
+) -> SweepResult:
+    """Run a `ParticleFilter` or a `FeynmanKac` kernel over its whole series.
+
+    It works under `jit` and `vmap`, where trouble shows in `result.info` and gives no warning.
+
+    Args:
+        kernel: the filter.
+        key: a JAX key or an integer seed.
+        position: the parameters, if the filter's model is a function of them.
+        keep_history: keep every step's particles. Otherwise only one step's are ever in memory.
+
+    >>> from mcjax import smc, targets
+    >>> kernel = smc.ParticleFilter(targets.PoissonTracking(), [3, 1, 4], num_particles=100)
+    >>> sweep(kernel, 0).mean.shape
+    (3,)
+    """
+    check_kernel(kernel)
+    result = compiled(
+        run_series, kernel, as_position(kernel, position), random.as_key(key), keep_history=bool(keep_history)
+    )
+    report(result.info)
+    return result

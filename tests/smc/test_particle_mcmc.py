@@ -1,0 +1,131 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import mcjax
+from mcjax import SamplingWarning, smc
+from mcjax.core import random
+from tests.smc import models
+from tests.smc.models import LEVEL, LEVEL_DATA, assert_mean
+
+
+def model(position):
+    return dataclasses.replace(LEVEL, transition_covariance=position["variance"])
+
+
+def logprior(position):
+    return jax.scipy.stats.gamma.logpdf(position["variance"], 2.0)
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    """By quadrature with the Kalman likelihood: the moments of the variance, and the mean path."""
+    grid = np.linspace(0.01, 20, 1000)
+    exact = jax.jit(jax.vmap(lambda v: smc.kalman_smoother(model({"variance": v}), LEVEL_DATA)))(grid)
+    weights = np.exp(exact.log_likelihood) * stats.gamma(2).pdf(grid)
+    weights /= weights.sum()
+    return weights @ grid[:, None] ** [1, 2], weights @ np.asarray(exact.mean)
+
+
+def assert_moments(draws, moments):
+    assert_mean((np.asarray(draws)[..., None] ** [1, 2]).mean(1), moments)
+
+
+def test_pmmh_is_exact_with_four_particles_and_composes(posterior):
+    def joint_prior(position):  # "copy" is a noisy copy of the variance, which the filter never sees
+        return logprior(position) - 0.5 * (position["copy"] - position["variance"]) ** 2
+
+    kernel = mcjax.Cycle(
+        mcjax.Block(
+            smc.PMMH(joint_prior, smc.ParticleFilter(model, LEVEL_DATA, num_particles=4), 1.5), "variance"
+        ),
+        mcjax.Gibbs(lambda position, key: position["variance"] + random.normal(key), "copy"),
+    )
+    result = mcjax.run(
+        kernel, {"variance": np.ones(200), "copy": np.ones(200)}, 0, burn_in=200, num_draws=500
+    )
+    assert_moments(result.draws["variance"], posterior[0])
+
+
+def test_particle_gibbs_matches_the_posterior_of_parameters_and_path(posterior):
+    kernel = smc.ParticleFilter(model, LEVEL_DATA, num_particles=4)
+
+    def joint(position):
+        prior = logprior(position)
+        return jnp.where(prior > -jnp.inf, prior + kernel.log_joint(position["path"], position), -jnp.inf)
+
+    sampler = mcjax.Cycle(
+        mcjax.Block(smc.ParticleGibbs(kernel), "path"), mcjax.Block(mcjax.RandomWalk(joint, 1.5), "variance")
+    )
+    starts = {"variance": np.ones(200), "path": np.zeros((200, 5))}
+    draws = mcjax.run(sampler, starts, 0, burn_in=100, num_draws=400).draws
+    assert_moments(draws["variance"], posterior[0])
+    assert_mean(draws["path"].mean(1), posterior[1])
+
+
+@pytest.mark.parametrize(
+    ("scheme", "ancestor_sampling", "options"),
+    [
+        ("systematic", True, {"proposal": "guided", "auxiliary": True}),
+        ("stratified", True, {}),
+        ("residual", False, {}),
+    ],
+)
+def test_particle_gibbs_keeps_the_law_of_whole_paths(scheme, ancestor_sampling, options):
+    kernel = smc.ParticleGibbs(
+        smc.ParticleFilter(models.CHAIN, models.CHAIN_DATA, num_particles=3, resampling=scheme, **options),
+        ancestor_sampling=ancestor_sampling,
+    )
+    law, runs = models.CHAIN_JOINT / models.CHAIN_JOINT.sum(), 20_000
+    starts = models.CHAIN_PATHS[np.random.default_rng(0).choice(27, runs, p=law)]
+    step = jax.jit(jax.vmap(lambda path, key: mcjax.scan(kernel, kernel.init(path, key), key, 3)))
+    state, (_, info) = step(starts, random.split(0, runs))
+    counts = np.bincount(np.asarray(state.position) @ [9, 3, 1], minlength=27)
+    assert stats.chisquare(counts, runs * law).pvalue > 1e-4
+    assert np.mean(info.update_rate) > 0.1
+
+
+def test_a_collapsed_filter_gives_minus_infinity_and_a_broken_one_nan():
+    def boxed(width):
+        return smc.StateSpaceModel(
+            LEVEL.sample_initial,
+            LEVEL.sample_transition,
+            lambda y, x, t: jnp.log((abs(y - x) < width) * 1.0) + 0 * jnp.sqrt(width),
+        )
+
+    density = smc.ParticlePosterior(lambda x: jnp.log((x > -5) * 1.0), smc.ParticleFilter(boxed, LEVEL_DATA))
+    values = jax.jit(jax.vmap(density, (0, None)))(np.array([100.0, 0.0, -1.0, -9.0]), 0)
+    np.testing.assert_allclose(values, [0, -np.inf, np.nan, -np.inf], atol=1e-12)
+
+
+def test_the_chosen_particle_count_gives_the_variance_asked_for():
+    kernel = smc.ParticleFilter(LEVEL, LEVEL_DATA, num_particles=20)
+    size = smc.choose_num_particles(kernel, 0, variance=0.05, num_runs=800)
+    chosen = dataclasses.replace(kernel, num_particles=size)
+    found = np.var([smc.sweep(chosen, seed).log_likelihood for seed in range(800)])
+    assert found / 0.05 == pytest.approx(1, abs=4.5 * (4 / 800) ** 0.5)
+    with pytest.warns(SamplingWarning, match="raise max_particles"):
+        assert smc.choose_num_particles(kernel, 0, variance=0.01, num_runs=800, max_particles=20) == 20
+
+
+FIXED, FREE = smc.ParticleFilter(LEVEL, LEVEL_DATA), smc.ParticleFilter(model, LEVEL_DATA)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: smc.PMMH(logprior, FIXED, 1.0), "function of the parameters"),
+        (lambda: smc.ParticleGibbs(FREE).init(np.zeros(5), 0), "Block"),
+        (lambda: smc.ParticleGibbs(FIXED).init(np.zeros(4), 0), r"must have shape \(5,\)"),
+        (lambda: smc.ParticleGibbs(FIXED).init(np.zeros(5, int), 0), "from floats"),
+        (lambda: smc.ParticleGibbs(FIXED).retarget(lambda f: f), "tempered"),
+        (lambda: smc.ParticleGibbs(dataclasses.replace(FIXED, num_particles=1)), "at least 2"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call()
