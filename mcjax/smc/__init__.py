@@ -1,5 +1,36 @@
 """Sequential Monte Carlo: resampling, filters, smoothers, samplers and particle MCMC."""
 
 from mcjax.core.resampling import resample, resample_conditional
+from mcjax.smc.annealing import annealed_importance
+from mcjax.smc.exact import forward_algorithm, kalman_filter, kalman_smoother
+from mcjax.smc.feynman_kac import FeynmanKac
+from mcjax.smc.filters import ParticleFilter
+from mcjax.smc.gaussian import GaussianNoiseModel
+from mcjax.smc.models import StateSpaceModel, simulate
+from mcjax.smc.particle_mcmc import PMMH, ParticleGibbs, ParticlePosterior, choose_num_particles
+from mcjax.smc.samplers import multilevel_splitting, sample
+from mcjax.smc.smoothers import smooth, smooth_fixed_lag
+from mcjax.smc.sweeps import sweep
 
-__all__ = ["resample", "resample_conditional"]
+__all__ = [
+    "PMMH",
+    "FeynmanKac",
+    "GaussianNoiseModel",
+    "ParticleFilter",
+    "ParticleGibbs",
+    "ParticlePosterior",
+    "StateSpaceModel",
+    "annealed_importance",
+    "choose_num_particles",
+    "forward_algorithm",
+    "kalman_filter",
+    "kalman_smoother",
+    "multilevel_splitting",
+    "resample",
+    "resample_conditional",
+    "sample",
+    "simulate",
+    "smooth",
+    "smooth_fixed_lag",
+    "sweep",
+]
