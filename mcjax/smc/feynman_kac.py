@@ -75,13 +75,18 @@ def weighted_moments(values: PyTree, log_weights: jax.Array) -> Moments:
     return Moments(mean, jax.tree.map(lambda leaf, centre: average((leaf - centre) ** 2), values, mean))
 
 
-def _if_needed(needed: jax.Array, draw: Callable[[Key], jax.Array], key: Key, default: jax.Array) -> Any:
-    """A loop of at most one turn: under `vmap`, `cond` would draw even when no member needs it."""
+def _resample_if(needed: jax.Array, log_weights: jax.Array, key: Key, scheme: str) -> jax.Array:
+    """Ancestors, by a loop of at most one turn: under `vmap`, `cond` would draw when no member needs it."""
 
-    def turn(loop: tuple[Any, Key, Any]) -> tuple[Any, Key, Any]:
-        return jnp.asarray(False), loop[1], draw(loop[1])
+    def turn(loop: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, log_weights, words, _ = loop
+        ancestors = draw_ancestors(log_weights, random.as_key(words), log_weights.size, scheme)
+        # Changing the inputs keeps XLA from hoisting the work out of the loop.
+        return jnp.asarray(False), -log_weights, ~words, ancestors
 
-    return jax.lax.while_loop(lambda loop: loop[0], turn, (needed, key, default))[2]
+    unchanged = jnp.arange(log_weights.size, dtype=jnp.int32)
+    start = needed, jax.lax.stop_gradient(log_weights), random.key_words(key), unchanged
+    return jax.lax.while_loop(lambda loop: loop[0], turn, start)[-1]
 
 
 @pytree_dataclass
@@ -130,12 +135,7 @@ class ParticleKernel(Kernel):
         size = state.effective_size if flow.log_lookahead is None else weights.effective_size(chances)
         needed = (size < self.ess_threshold * self.num_particles) | (self.ess_threshold >= 1)
         resampled = needed & (state.time > 0)
-        ancestors = _if_needed(
-            resampled,
-            lambda key: draw_ancestors(chances, key, self.num_particles, self.resampling),
-            resample_key,
-            jnp.arange(self.num_particles, dtype=jnp.int32),
-        )
+        ancestors = _resample_if(resampled, chances, resample_key, self.resampling)
         log_weights = jnp.where(resampled, inherit(ancestors), state.log_weights)
         particles, log_potentials = self._move(flow, state, ancestors, input, move_key)
         state, info = self._weigh(state, particles, log_weights + log_potentials)
@@ -180,8 +180,8 @@ class ParticleKernel(Kernel):
         self, state: ParticleState, particles: PyTree, log_weights: jax.Array
     ) -> tuple[ParticleState, ParticleInfo]:
         log_weights, num_broken = weights.clean(log_weights)
-        effective_size = weights.effective_size(log_weights)
         log_weights, increment = weights.normalize(log_weights)
+        effective_size = jnp.where(increment > -jnp.inf, 1 / jnp.sum(jnp.exp(log_weights) ** 2), 0)
         total, no = state.log_likelihood + increment, jnp.asarray(False)
         return (
             ParticleState(state.position, particles, log_weights, total, effective_size, state.time + 1),
