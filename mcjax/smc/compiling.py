@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 
 from mcjax.core import checks
-from mcjax.driver.compilation import compile_for, remembered
+from mcjax.driver.compilation import compile_with, cpu_options, remembered
 
 T = TypeVar("T")
 
@@ -20,7 +20,8 @@ def compiled(function: Callable[..., T], *arguments: Any, **settings: Any) -> T:
             jax.make_jaxpr(program)(*arguments).consts
         ):  # closures hold tracers too
             return program
-        return compile_for(jax.default_backend(), program.lower(*arguments))
+        options = cpu_options(cores_are_busy=False, hurry=True) if jax.default_backend() == "cpu" else {}
+        return compile_with(options, program.lower(*arguments))
 
     # The driver's compiler options halve a filter's time, but only an outermost program can have them.
     nested = checks.is_traced(arguments)
