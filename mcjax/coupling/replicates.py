@@ -10,7 +10,7 @@ import numpy as np
 
 from mcjax.core import checks, random
 from mcjax.core.pytree import PyTree, freeze, namespace, thaw
-from mcjax.driver.compilation import abstract, compile_for, remembered
+from mcjax.driver.compilation import abstract, compile_with, cpu_options, remembered
 from mcjax.driver.layout import Layout, as_devices, choose_layout
 
 MAX_STEPS = 2**29  # three such counts add up within int32
@@ -63,7 +63,8 @@ def replicate(
 
     def build() -> Any:
         program = jax.jit(layout.distribute(tile, (None, 0), 0))
-        return compile_for(layout.platform, program.lower(abstract(frozen), parts[0]))
+        options = cpu_options(cores_are_busy=False, hurry=True) if layout.platform == "cpu" else {}
+        return compile_with(options, program.lower(abstract(frozen), parts[0]))
 
     program = remembered(frozen, (function, layout.devices, layout.part_size), build)
     placed = layout.put(frozen, None)
