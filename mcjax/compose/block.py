@@ -6,13 +6,15 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from mcjax.compose.auxiliary import warn_of_replicas
+from mcjax.compose.auxiliary import nested, warn_of_replicas
+from mcjax.compose.casting import attempts, decided, has_undecided, in_precision_of
 from mcjax.compose.handover import BlockState
 from mcjax.compose.selection import Condition, Selection, as_selection
 from mcjax.core.kernel import Kernel, LogDensity, as_kernel
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, settle
 from mcjax.core.random import Key
+from mcjax.mcmc.finite_gibbs import FiniteGibbs
 
 
 class Wrapper(Kernel):
@@ -29,17 +31,6 @@ class Wrapper(Kernel):
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
         return evolve(self, kernel=self.kernel.retarget(transform))
-
-
-def in_precision_of(position: PyTree, cast: PyTree) -> PyTree:
-    """`cast`, whose leaves that were integers in `position` and became floats take its precision."""
-    floats = [leaf.dtype for leaf in jax.tree.leaves(position) if jnp.issubdtype(leaf.dtype, jnp.floating)]
-
-    def convert(old: Any, new: Any) -> Any:
-        promoted = jnp.issubdtype(new.dtype, jnp.floating) and not jnp.issubdtype(old.dtype, jnp.floating)
-        return new.astype(jnp.result_type(*floats)) if promoted and floats else new
-
-    return jax.tree.map(convert, position, cast)
 
 
 @pytree_dataclass
@@ -72,11 +63,19 @@ class Block(Wrapper):
     def cast(self, position: PyTree) -> PyTree:
         position = as_arrays(position)
         holder: Selection = self.block.holder(position)
+        held = holder.take(position)
+        if holder is self.block and has_undecided(held):
+            if isinstance(self.kernel, FiniteGibbs) and self.kernel.values.dtype.kind == "i":
+                held = jax.device_put(held)
+            elif any(hasattr(part, "conditional") for part in nested(self.kernel)):
+                # An exact update shows its dtype only when it sees the rest of the position.
+                for like in attempts(lambda one: self._given(one).cast(holder.take(one)), position):
+                    held = decided(held, like)
         try:
-            block = self.kernel.cast(holder.take(position))
+            held = self.kernel.cast(held)
         except TypeError as error:
             raise TypeError(f"In the block {self.block}: {error}") from None
-        return in_precision_of(position, holder.put(position, block))
+        return in_precision_of(position, holder.put(position, held))
 
     def init(self, position: PyTree, key: Key) -> BlockState:
         position = jax.tree.map(jnp.asarray, self.cast(position))

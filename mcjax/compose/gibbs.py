@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.compose.block import in_precision_of
+from mcjax.compose.casting import attempts, decided, has_undecided, in_precision_of
 from mcjax.compose.selection import Condition, Everything, as_selection
 from mcjax.core import checks, random
 from mcjax.core.kernel import Kernel, LogDensity
@@ -49,35 +49,29 @@ class Gibbs(Kernel):
         settle(self, block=Everything() if self.block is None else as_selection(self.block))
 
     def cast(self, position: PyTree) -> PyTree:
-        """Whole numbers become floats where the conditional draws floats."""
+        """Whole numbers become floats where the conditional draws floats, and discrete where it does not."""
         position = as_arrays(position)
         holder = self.block.holder(position)
         held = holder.take(position)
-        if not any(map(_is_host_integer, jax.tree.leaves(held))) or (drawn := self._drawn(position)) is None:
+        if not has_undecided(held):
             return position
-        floats = (jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(drawn))
-        held = jax.tree.map(
-            lambda leaf: (
-                leaf.astype(jnp.result_type(float)) if next(floats) and _is_host_integer(leaf) else leaf
-            ),
-            held,
-        )
-        return in_precision_of(position, holder.put(position, held))
 
-    def _drawn(self, position: PyTree) -> PyTree | None:
-        """The shapes and dtypes of a draw, from a position that may or may not have a chain axis."""
+        def draw(one: PyTree) -> PyTree:
+            new = self.conditional(one, random.as_key(0))
+            return jax.tree.map(lambda old, new: jnp.reshape(new, old.shape), self.block.take(one), new)
 
-        def draw(position: PyTree, has_chains: bool) -> PyTree:
-            position = jax.tree.map(lambda leaf: leaf[0], position) if has_chains else position
-            new = self.conditional(position, random.as_key(0))
-            return jax.tree.map(lambda old, new: jnp.reshape(new, old.shape), self.block.take(position), new)
-
-        for has_chains in (True, False):
-            try:
-                return jax.eval_shape(lambda x, has_chains=has_chains: draw(x, has_chains), position)
-            except Exception:  # if the fault is real, the first step raises it
-                continue
-        return None
+        # A conditional may need floats to be traced at all, as when it draws in its block's dtype.
+        for start in (
+            position,
+            holder.put(position, decided(held, jax.tree.map(lambda _: np.zeros(()), held))),
+        ):
+            for drawn in attempts(lambda one: jax.eval_shape(draw, one), start):
+                if holder is self.block or jnp.issubdtype(
+                    jnp.result_type(*jax.tree.leaves(drawn)), jnp.floating
+                ):
+                    return in_precision_of(position, holder.put(position, decided(held, drawn)))
+                return position  # other entries of the same array may be real
+        return position
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
         if not isinstance(transform, Condition):
@@ -98,7 +92,3 @@ class Gibbs(Kernel):
             new = conform("conditional", self.conditional(state.position, key), old)
         finite = all_finite(new)
         return GibbsState(self.block.put(state.position, select(finite, new, old))), GibbsInfo(~finite)
-
-
-def _is_host_integer(leaf: Any) -> bool:
-    return isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iu"

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from mcjax.compose.auxiliary import estimator_key, estimators, with_estimator_key
+from mcjax.compose.casting import has_undecided
 from mcjax.compose.handover import (
     PartsState,
     all_same,
@@ -44,7 +45,12 @@ class Parts(Kernel):
         return next(target for target in map(target_of, self.kernels) if target is not None)
 
     def cast(self, position: PyTree) -> PyTree:
-        return functools.reduce(lambda x, kernel: kernel.cast(x), self.kernels, as_arrays(position))
+        position = as_arrays(position)
+        cast = functools.reduce(lambda x, kernel: kernel.cast(x), self.kernels, position)
+        if has_undecided(position):
+            # A part refuses a leaf that an earlier one found discrete. This lets the later ones speak first.
+            functools.reduce(lambda x, kernel: kernel.cast(x), self.kernels[::-1], position)
+        return cast
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
         return evolve(self, kernels=tuple(kernel.retarget(transform) for kernel in self.kernels))
@@ -72,8 +78,8 @@ class Parts(Kernel):
 
     def _turn(self, index: int, state: PartsState, key: Key) -> tuple[PartsState, Any]:
         """One step of one part."""
-        part = self._enter(index, state, random.fold_in(key, 2 * index + 1))
-        part, info = self.kernels[index](part, random.fold_in(key, 2 * index))
+        keys = random.split(key, 2 * len(self.kernels))  # XLA computes them once for all the parts
+        part, info = self.kernels[index](self._enter(index, state, keys[2 * index + 1]), keys[2 * index])
         return self._leave(index, state, part), info
 
     def _enter(self, index: int, state: PartsState, key: Key) -> Any:

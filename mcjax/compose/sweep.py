@@ -9,6 +9,7 @@ import numpy as np
 
 from mcjax.compose.auxiliary import warn_of_replicas
 from mcjax.compose.block import Wrapper
+from mcjax.compose.gibbs import Gibbs
 from mcjax.compose.handover import BlockState, ChoiceInfo, cached_logdensity, with_logdensity
 from mcjax.compose.selection import Condition, Selection
 from mcjax.compose.settings import as_settings, check_rows, member
@@ -74,6 +75,18 @@ class Sweep(Wrapper):
         settle(
             self, reach=0 if self.blocks is None or checks.is_traced(self.blocks) else int(self.blocks.max())
         )
+
+    def cast(self, position: PyTree) -> PyTree:
+        if not isinstance(self.kernel, Gibbs):
+            return self.kernel.cast(position)
+
+        def fill(position: PyTree, key: Key) -> PyTree:
+            drawn = self.kernel.conditional(
+                position, jnp.asarray(0 if self.blocks is None else self.blocks[0]), key
+            )
+            return jax.tree.map(lambda leaf: jnp.full(leaf.shape, jnp.ravel(drawn)[0]), position)
+
+        return Gibbs(fill).cast(position)
 
     def init(self, position: PyTree, key: Key) -> BlockState:
         position = jax.tree.map(jnp.asarray, self.cast(position))

@@ -78,6 +78,10 @@ def as_temperable(kernel: Any, owner: str) -> Kernel:
             f"{owner} needs a log density of the position alone. For a noisy one, put PseudoMarginal "
             f"inside {owner}."
         )
+    if not functions and not estimators(kernel):
+        raise TypeError(
+            f"{owner} must evaluate the whole log density, which {type(kernel).__name__} does not."
+        )
     if not all_same(functions + estimators(kernel)):
         raise ValueError(
             f"{owner} needs one joint density, but the parts of its kernel have different ones. "

@@ -38,6 +38,9 @@ CASES = {
     "block 'k': position is an integer array": lambda: start(
         Block(mcjax.MALA(log_gamma, 0.1), "k"), {"k": jnp.zeros(2, int)}
     ),
+    "k is an integer array": lambda: start(
+        Cycle(WALK, Block(mcjax.FiniteGibbs(log_gamma, 3), "k")), {"k": 1}
+    ),
     "needs at least one kernel": Cycle,
     "Cycle's kernel 1 must have init": lambda: Cycle(WALK, log_gamma),
     "use Mixture": lambda: Cycle(WALK, order="random"),

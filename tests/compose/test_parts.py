@@ -63,7 +63,6 @@ def test_only_the_part_that_ran_reports_trouble():
 
 
 def test_pseudo_marginal_parts_share_their_estimate():
-    """With an estimate each, the mean is off by about 0.1."""
     short, long = (PseudoMarginal(RandomWalk(noisy_log_gamma, scale)) for scale in (0.7, 1.5))
     state, _ = advance(Cycle(short, Block(long, slice(None))), np.ones((4000, 1)), 300)
     assert_mean(state.position, digamma(3))
@@ -105,6 +104,18 @@ def test_an_exact_update_sees_the_whole_position_at_any_depth():
     kernel = Block(Block(sweep, "x"), ["x", "y"])
     state, _ = advance(kernel, {"x": np.zeros((1, 3)), "y": np.zeros(1), "offset": np.full(1, 10.0)})
     assert state.position["x"].tolist() == [[10, 11, 12]]
+
+
+@pytest.mark.parametrize("chains", [(), (4,)])
+def test_whole_numbers_become_floats_only_where_a_part_draws_floats(chains):
+    kernel = Cycle(
+        Gibbs(lambda p, key: jax.random.normal(key, dtype=p["a"].dtype), "a"),
+        Block(Gibbs(lambda p, key: p["a"] + random.normal(key)), "b"),
+        Block(Sweep(Gibbs(lambda p, index, key: p["k"] + random.normal(key))), "c"),
+        Gibbs(lambda p, key: jax.random.poisson(key, p["a"] ** 2), "k"),
+    )
+    start = {name: np.zeros(chains, int).tolist() for name in "abkn"} | {"c": np.zeros((*chains, 2), int)}
+    assert "".join(leaf.dtype.kind for leaf in jax.tree.leaves(kernel.cast(start))) == "fffii"
 
 
 def test_kernels_can_be_replaced_and_mapped_over():
