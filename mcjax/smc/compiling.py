@@ -20,7 +20,8 @@ def compiled(function: Callable[..., T], *arguments: Any, **settings: Any) -> T:
             jax.make_jaxpr(program)(*arguments).consts
         ):  # closures hold tracers too
             return program
-        options = cpu_options(cores_are_busy=False, hurry=True) if jax.default_backend() == "cpu" else {}
+        double = jax.dtypes.canonicalize_dtype(float) == "float64"
+        options = cpu_options(cores_are_busy=False, hurry=double) if jax.default_backend() == "cpu" else {}
         return compile_with(options, program.lower(*arguments))
 
     # The driver's compiler options halve a filter's time, but only an outermost program can have them.
