@@ -4,23 +4,13 @@ A pseudo-marginal kernel's key must go wherever the position goes: to another pa
 estimator, or to another level of a ladder. The hot replicas of parallel tempering cannot follow at all.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 
 from mcjax.core import checks
-from mcjax.core.kernel import Kernel
+from mcjax.core.kernel import Kernel, nested
 from mcjax.mcmc.pseudo_marginal import PseudoMarginal
-
-
-def nested(kernel: Kernel) -> Iterator[Kernel]:
-    """A kernel and all those inside it."""
-    yield kernel
-    for value in vars(kernel).values():
-        for part in value if isinstance(value, tuple) else (value,):
-            if isinstance(part, Kernel):
-                yield from nested(part)
 
 
 def estimators(kernel: Kernel) -> list[Any]:

@@ -1,7 +1,7 @@
 """The kernel protocol: `init(position, key) -> state` and `kernel(state, key) -> (state, info)`."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -145,6 +145,15 @@ class _Adopted(Kernel):
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
         return evolve(self, kernel=_retarget(self.kernel, transform))
+
+
+def nested(kernel: Kernel) -> Iterator[Kernel]:
+    """A kernel and all those inside it."""
+    yield kernel
+    for value in vars(kernel).values():
+        for part in value if isinstance(value, tuple) else (value,):
+            if isinstance(part, Kernel):
+                yield from nested(part)
 
 
 def as_kernel(kernel: Any, name: str = "kernel") -> Kernel:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from mcjax.core import checks, random
 from mcjax.core.accept import accept
-from mcjax.core.kernel import Kernel, LogDensity, as_kernel, evaluate
+from mcjax.core.kernel import Kernel, LogDensity, as_kernel, evaluate, nested
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, settle, static
 from mcjax.core.random import Key
 from mcjax.mcmc.langevin import ULA
@@ -46,7 +46,8 @@ class DelayedAcceptance(Kernel):
 
     Args:
         logdensity: log π, up to a constant. It need not be differentiable.
-        kernel: a reversible kernel on the surrogate, which must be positive wherever π is.
+        kernel: a reversible kernel on the surrogate, which must be positive wherever π is. Kernels known
+            not to be reversible are refused; for others, see `mcjax.testing.check_reversibility`.
         num_steps: steps on the surrogate for each evaluation of π.
 
     >>> import mcjax
@@ -69,7 +70,7 @@ class DelayedAcceptance(Kernel):
         settle(self, kernel=as_kernel(self.kernel), num_steps=checks.count("num_steps", self.num_steps))
         if not callable(getattr(self.kernel, "logdensity", None)):
             raise TypeError("kernel must have the surrogate as its `logdensity` attribute.")
-        if _known_irreversible(self.kernel):
+        if any(map(_known_irreversible, nested(self.kernel))):
             raise ValueError(
                 "kernel must be reversible, or the second stage's ratio is wrong. Use a Metropolis–Hastings "
                 'kernel, Slice(directions="random"), or Cycle(order="palindromic").'
@@ -110,9 +111,5 @@ class DelayedAcceptance(Kernel):
 
 
 def _known_irreversible(kernel: Any) -> bool:
-    parts = [kernel.kernel] if hasattr(kernel, "kernel") else getattr(kernel, "kernels", ())
-    in_order = getattr(kernel, "order", None) == "fixed" and not (
-        hasattr(kernel, "kernels") and len(parts) == 1
-    )
-    declared = isinstance(kernel, ULA) or not getattr(kernel, "reversible", True)
-    return declared or in_order or any(map(_known_irreversible, parts))
+    in_order = getattr(kernel, "order", None) == "fixed" and len(getattr(kernel, "kernels", ())) != 1
+    return in_order or isinstance(kernel, ULA) or not getattr(kernel, "reversible", True)

@@ -49,8 +49,8 @@ class PseudoMarginal(Kernel):
     Around any other kernel (`Slice`, `HMC`, a `Cycle` of blocks), a step proposes a new key alone and
     then runs the kernel with the key fixed (Murray and Graham 2016). The info is `(estimator, kernel)`.
 
-    Kernels that take turns with this one do not see its key. So they may only move variables on which
-    the estimate's relative error does not depend; put all others inside the one `PseudoMarginal`.
+    In a `Cycle` or `Mixture`, parts that wrap the same estimator share the key. Other parts do not see
+    it, so they may only move variables on which the estimate's relative error does not depend.
 
     >>> def logdensity(x, key):  # the noise has mean 1 after exp
     ...     return -0.5 * x**2 + jax.random.normal(key) - 0.5
