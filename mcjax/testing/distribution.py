@@ -118,6 +118,8 @@ def check_joint_distribution(
         raise TypeError("make_kernel must build a kernel from data, as in lambda data: mcjax.MALA(...).")
     for name, value in {"make_kernel": make_kernel, "draw_prior": draw_prior, "simulate": simulate}.items():
         checks.function(name, value)
+    if statistic is not None:
+        checks.function("statistic", statistic)
 
     def kernel_for(data: PyTree) -> Kernel:
         with checks.traceable("make_kernel"):
@@ -127,8 +129,7 @@ def check_joint_distribution(
         with checks.traceable("simulate"):
             return {"position": position, "data": as_arrays(simulate(position, key), "simulate(...)")}
 
-    def start(key: Key) -> dict[str, PyTree]:
-        prior_key, data_key = random.split(key)
+    def start(prior_key: Key, data_key: Key) -> dict[str, PyTree]:
         with checks.traceable("draw_prior"):
             return with_data(as_arrays(draw_prior(prior_key), "draw_prior(key)"), data_key)
 
@@ -149,7 +150,7 @@ def check_joint_distribution(
         extras=lambda pair: _log_density(kernel_for(pair["data"]), pair["position"]),
         moving=lambda pair: pair["position"],
     )
-    watched = None if statistic is None else checks.function("statistic", statistic) and of_pair
+    watched = None if statistic is None else of_pair
     return _test(
         "check_joint_distribution", experiment, key, num_chains, num_steps, false_alarm_rate, watched
     )
@@ -173,8 +174,7 @@ def _from_exact_draws(
     make_state = kernel.init if init is None else checks.function("init", init)
     shapes = {}
 
-    def start(key: Key) -> Any:
-        draw_key, init_key = random.split(key)
+    def start(draw_key: Key, init_key: Key) -> Any:
         with checks.traceable("draw_exact"):
             position = jax.tree.map(jnp.asarray, kernel.cast(draw_exact(draw_key)))
         shapes["position"] = jax.tree.map(jnp.shape, position)

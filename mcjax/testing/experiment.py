@@ -18,7 +18,7 @@ _MAX_COORDINATES = 48
 
 
 class Experiment(NamedTuple):
-    start: Callable[[Key], Any]
+    start: Callable[[Key, Key], Any]
     step: Callable[[Any, Key], Any]
     draw: Callable[[Any], PyTree]
     extras: Callable[[Any], dict[str, Any]]
@@ -58,6 +58,11 @@ def _totals(tree: PyTree) -> dict[str, jax.Array]:
     return totals
 
 
+def key_table(words: np.ndarray, num_chains: int, num_keys: int) -> np.ndarray:
+    """Keys as (chain, key, 2) words. Deriving them on the host spares much of the compilation."""
+    return random.fold_words(random.fold_words(words, np.arange(num_chains))[:, None], np.arange(num_keys))
+
+
 def _default_chains(dimension: int) -> int:
     return int(np.clip(200_000 // dimension, 4000, 100_000))
 
@@ -72,7 +77,9 @@ def conduct(
     """Run the chains, and rank what was measured after each number of steps in `times` (from 0)."""
     if statistic is not None:
         checks.function("statistic", statistic)
-    key = random.as_key(key)
+    if checks.is_traced(key):
+        raise TypeError("The checks drive compiled code from the host. Call them outside jit and vmap.")
+    words = np.asarray(random.key_words(key))
     names: list[str] = []
     sizes: dict[str, int] = {}
 
@@ -87,15 +94,14 @@ def conduct(
         sizes.update(coordinates=len(coordinates), dimension=size(draw))
         return jnp.stack([jnp.asarray(value, float) for value in quantities.values()])
 
-    def chain(key: Key) -> tuple[jax.Array, jax.Array, jax.Array]:
-        start_key, step_key = random.split(key)
-        first = experiment.start(start_key)
+    def chain(words: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        first = experiment.start(random.as_key(words[-1]), random.as_key(words[-2]))
         origin = jax.tree.leaves(experiment.moving(experiment.draw(first)))
 
         # One loop for all times, so that equal positions are measured by the same code, to the same bits.
         def advance(state: Any, span: Any) -> tuple[Any, Any]:
             state = jax.lax.fori_loop(
-                span[0], span[1], lambda t, state: experiment.step(state, random.fold_in(step_key, t)), state
+                span[0], span[1], lambda t, state: experiment.step(state, random.as_key(words[t])), state
             )
             draw = experiment.draw(state)
             now = jax.tree.leaves(experiment.moving(draw))
@@ -108,14 +114,18 @@ def conduct(
     if num_chains is not None:
         num_chains = checks.count("num_chains", num_chains, minimum=100)
     batch = min(_BATCH, num_chains or _BATCH)
-    run_batch = jax.jit(lambda key, index: jax.vmap(chain)(random.split(random.fold_in(key, index), batch)))
-    reference, _, sound = jax.device_get(run_batch(key, 0))
+    compiled = jax.jit(jax.vmap(chain))
+
+    def run_batch(index: int) -> Any:
+        return compiled(key_table(random.fold_words(words, index), batch, times[-1] + 2))
+
+    reference, _, sound = jax.device_get(run_batch(0))
     if not sound[:, 0].all():
         raise ValueError("The exact draws are not all finite. Mend the function that makes them.")
     if np.all(reference[:, 0, : sizes["coordinates"]] == reference[0, 0, : sizes["coordinates"]]):
         raise ValueError("The exact draws are all the same. The function that makes them must use its key.")
     num_chains = num_chains or _default_chains(sizes["dimension"])
-    batches = jax.device_get([run_batch(key, 1 + index) for index in range(-(-num_chains // batch))])
+    batches = jax.device_get([run_batch(1 + index) for index in range(-(-num_chains // batch))])
     values, moved, finite = (np.concatenate(parts)[:num_chains] for parts in zip(*batches, strict=True))
 
     if not finite.all():

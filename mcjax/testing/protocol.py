@@ -13,6 +13,7 @@ from mcjax.core import checks, random
 from mcjax.core.kernel import Kernel, as_kernel
 from mcjax.core.pytree import PyTree, named_leaves
 from mcjax.core.random import Key
+from mcjax.testing.experiment import key_table
 from mcjax.testing.report import NEVER_MOVES, Report
 
 _NUM_CHAINS = 8
@@ -169,33 +170,32 @@ def _spoiled(state: Any) -> Any:
 def _check_values(
     kernel: Kernel, position: PyTree, key: Key, num_steps: int, failures: list[str], notes: list[str]
 ) -> None:
-    def first_step(key: Key) -> tuple[Any, Any]:
-        state = kernel.init(position, random.fold_in(key, num_steps))
-        return state, kernel(state, random.fold_in(key, 0))[0]
+    def first_step(position: PyTree, words: jax.Array) -> Any:
+        return kernel(kernel.init(position, random.as_key(words[-1])), random.as_key(words[0]))[0]
 
-    def chain(key: Key) -> tuple[Any, Any]:
-        def step(state: Any, t: jax.Array) -> tuple[Any, Any]:
-            state, _ = kernel(state, random.fold_in(key, t))
-            other_key = random.fold_in(key, num_steps + 1 + t)
-            refreshed = kernel.refresh(_spoiled(state), _position(state), other_key)
-            return state, (state, refreshed, kernel.init(_position(state), other_key))
+    def step(state: Any, words: jax.Array) -> tuple[Any, Any]:
+        step_key, other_key = map(random.as_key, words)
+        state, _ = kernel(state, step_key)
+        refreshed = kernel.refresh(_spoiled(state), _position(state), other_key)
+        return state, (state, refreshed, kernel.init(_position(state), other_key))
 
-        start = kernel.init(position, random.fold_in(key, num_steps))
-        return start, jax.lax.scan(step, start, jnp.arange(num_steps))[1]
+    def chain(position: PyTree, words: jax.Array) -> tuple[Any, Any]:
+        start = kernel.init(position, random.as_key(words[-1]))
+        return start, jax.lax.scan(step, start, words[:-1].reshape(num_steps, 2, 2))[1]
 
+    keys = key_table(np.asarray(random.key_words(key)), _NUM_CHAINS, 2 * num_steps + 1)
     with _attempt("Under vmap, the kernel"):
-        starts, (states, refreshed, restarted) = _on_host(
-            jax.jit(lambda key: jax.vmap(chain)(random.split(key, _NUM_CHAINS)))(key)
-        )
+        copies = jax.tree.map(lambda leaf: np.stack([leaf] * _NUM_CHAINS), position)
+        starts, (states, refreshed, restarted) = _on_host(jax.jit(jax.vmap(chain))(copies, keys))
     with _attempt("Under jit, the kernel"):
-        alone = _on_host(jax.jit(lambda key: first_step(random.split(key, _NUM_CHAINS)[0]))(key))
+        alone = _on_host(jax.jit(first_step)(position, keys[0]))
 
     if not np.all(np.isfinite(_own_fields(starts).get("logdensity", 0))):
         raise _Fault("The log density is not finite at position. Give a point inside the support.")
     given, begun, visited = (jax.tree.leaves(tree) for tree in (position, *map(_position, (starts, states))))
     same_shapes = [np.shape(leaf) for leaf in given] == [leaf.shape[1:] for leaf in begun]
     if same_shapes and not all(_agree(b[0], np.asarray(a)) for a, b in zip(given, begun, strict=True)):
-        failures.append("init must keep the position that it was given, but moved it.")
+        raise _Fault("init must keep the position that it was given, but moved it.")
     if not all(np.isfinite(leaf).all() for leaf in visited):
         raise _Fault("The position became NaN or infinite. Reject such proposals, and flag them in the info.")
     if all(np.all(later == first[:, None]) for first, later in zip(begun, visited, strict=True)):
@@ -204,7 +204,7 @@ def _check_values(
         notes.append("Every key gave the same chain. That suits an optimiser, but not a sampler.")
 
     batched = named_leaves(states, "state")
-    for name, leaf in named_leaves(alone[1], "state").items():
+    for name, leaf in named_leaves(alone, "state").items():
         if not _agree(batched[name][0].copy(), np.concatenate([leaf[None], batched[name][0, 1:]])):
             failures.append(f"{name} differs under vmap from the same step taken alone.")
     failures += _stale_caches(*map(_own_fields, (starts, states, refreshed, restarted)))
