@@ -1,0 +1,41 @@
+"""Warm-up of the other single kernels, from settings that are far off."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mcjax
+from tests.mcmc.cases import skewed
+
+UNITS = np.array([100.0, 0.1])
+
+
+def stretched(x):
+    return skewed(x / UNITS)
+
+
+KERNELS = {
+    "Slice": (mcjax.Slice(stretched, 1.0), 0.45),
+    "UnderdampedLangevin": (mcjax.UnderdampedLangevin(stretched, 1.0), 0.9),
+    "ManifoldLangevin": (mcjax.ManifoldLangevin(stretched, 1e-3, lambda x: UNITS**2), 0.574),
+    "Autoregressive": (mcjax.Autoregressive(stretched, 0.0, metric=(30 * UNITS) ** 2), 0.25),
+    "DelayedAcceptance": (
+        mcjax.DelayedAcceptance(stretched, mcjax.RandomWalk(lambda x: -jnp.sum((x / UNITS) ** 2) / 8, 1.0)),
+        0.234,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_the_tuned_kernel_meets_its_target_and_spans_the_scales(name):
+    kernel, target = KERNELS[name]
+    tuned = mcjax.warmup(kernel, np.zeros((64, 2)), 0, num_steps=300)
+    result = mcjax.run(tuned.kernel, tuned.positions, 1, num_draws=200)
+    assert result.info.acceptance_probability.mean() == pytest.approx(target, abs=0.07)
+    within_chains = np.median(result.draws.std(1), axis=0) / UNITS
+    assert np.all(within_chains > 0.8)  # the true standard deviations are 1.28 and 1.19
+
+
+def test_an_unadjusted_kernel_has_nothing_to_tune_by():
+    with pytest.raises(TypeError, match="nothing to tune"):
+        mcjax.warmup(mcjax.UnderdampedLangevin(skewed, 0.1, adjusted=False), np.zeros((4, 2)), 0)

@@ -1,0 +1,102 @@
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mcjax
+from mcjax.core import random
+from mcjax.testing import check_kernel
+from tests.testing.faulty import Bare, StaleGibbs, normal
+
+
+class Own(NamedTuple):
+    position: Any
+    energy: Any
+    count: Any
+
+
+class OwnNames(Bare):
+    def init(self, position, key):
+        return Own(position, -normal(position), jnp.int32(0))
+
+
+def wander(state, key):
+    return state._replace(position=state.position + 1, count=state.count + 1)
+
+
+class LazyRefresh(mcjax.RandomWalk):
+    def refresh(self, state, position, key):
+        return state._replace(position=position)
+
+
+class NoInfo(Bare):
+    def __call__(self, state, key):
+        return state
+
+
+class Recentres(Bare):
+    def init(self, position, key):
+        return position + 1
+
+
+class InPlace(Bare):
+    def init(self, position, key):
+        return {"x": position}
+
+    def __call__(self, state, key):
+        state["x"] += 1
+        return state, None
+
+
+@jax.custom_batching.custom_vmap
+def batch_dependent(x):
+    return x + 1
+
+
+batch_dependent.def_vmap(lambda size, batched, x: (x + size, True))
+counter, rng = itertools.count(), np.random.default_rng(0)
+
+FAULTS = {
+    "stale cache": (StaleGibbs(), "logdensity is stale"),
+    "stale cache of another name": (OwnNames(wander), "energy is stale"),
+    "lazy refresh": (LazyRefresh(normal, 1.0), "refresh must recompute logdensity"),
+    "NumPy's randomness": (Bare(lambda x, key: x + rng.normal(size=2)), "not pure"),
+    "hidden counter": (Bare(lambda x, key: x + next(counter)), "not pure"),
+    "callback": (Bare(lambda x, key: jax.pure_callback(np.cos, x, x)), "calls back"),
+    "printing": (Bare(lambda x, key: jax.debug.print("{}", x) or x), "calls back"),
+    "changed argument": (InPlace(None), "changes the state"),
+    "dtype": (Bare(lambda x, key: x.astype(np.float32)), "from float64[2] to float32[2]"),
+    "shape": (Bare(lambda x, key: x[:1]), "from float64[2] to float64[1]"),
+    "branch on a value": (Bare(lambda x, key: x if x[0] > 0 else -x), "Under jit, a step raised Tracer"),
+    "vmap": (Bare(lambda x, key: batch_dependent(x)), "differs under vmap"),
+    "no info": (NoInfo(None), "pair (state, info)"),
+    "init moves": (Recentres(lambda x, key: -x), "init must keep the position"),
+    "never moves": (Bare(lambda x, key: x), "never moved"),
+    "NaN": (Bare(lambda x, key: jnp.log(x)), "NaN or infinite"),
+    "outside the support": (mcjax.RandomWalk(lambda x: -jnp.inf, 1.0), "not finite at position"),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_fault_is_found_and_named(name):
+    kernel, words = FAULTS[name]
+    report = check_kernel(kernel, [0.5, 1.0], 0)
+    assert len(report.failures) == 1, report
+    assert words in report.failures[0]
+
+
+def test_a_counter_is_not_taken_for_a_cache():
+    def move(state, key):
+        position = state.position + random.uniform(key, (2,))
+        return Own(position, -normal(position), state.count + 1)
+
+    assert check_kernel(OwnNames(move), [0.5, 1.0], 0)
+
+
+def test_an_unused_key_is_noted():
+    report = check_kernel(Bare(lambda x, key: x / 2), 1.0, 0)
+    assert report
+    assert "same chain" in report.notes[0]
