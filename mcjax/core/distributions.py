@@ -1,14 +1,31 @@
 """Anything with `sample` and `log_prob`, in the manner of NumPyro, distrax or TensorFlow Probability."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from mcjax.core import checks, random
-from mcjax.core.pytree import PyTree, Static, pytree_dataclass, static
+from mcjax.core.pytree import PyTree, pytree_dataclass, static
 from mcjax.core.random import Key
+
+
+class _Opaque:
+    """Holds an object that is no pytree. Being callable, it goes into a program as functions do."""
+
+    def __init__(self, law: Any) -> None:
+        self.law = law
+
+    def __call__(self) -> Any:
+        return self.law
+
+    def __hash__(self) -> int:
+        return id(self.law)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Opaque) and self.law is other.law
 
 
 @pytree_dataclass
@@ -19,8 +36,7 @@ class Distribution:
     """
 
     parts: tuple[Any, ...]
-    """The distributions that are pytrees, whose parameters are therefore leaves; None for the others."""
-    opaque: tuple[Static | None, ...] = static()
+    """The independent distributions. The parameters of those that are pytrees are leaves."""
     structure: Any = static()
     name: str = static()
 
@@ -44,7 +60,7 @@ class Distribution:
         return checks.log_value(f"{self.name}.log_prob", sum(terms))
 
     def _laws(self) -> list[Any]:
-        return [part if box is None else box.value for part, box in zip(self.parts, self.opaque, strict=True)]
+        return [part() if isinstance(part, _Opaque) else part for part in self.parts]
 
 
 def as_distribution(value: Any, name: str = "proposal") -> Distribution:
@@ -60,9 +76,16 @@ def as_distribution(value: Any, name: str = "proposal") -> Distribution:
             f"{name} must have sample(key) and log_prob(x), as NumPyro's and distrax's distributions do, "
             f"or be a dict of such, but is {value!r}."
         )
-    opaque = tuple(None if _holds_only_data(law) else Static(law) for law in laws)
-    parts = tuple(law if box is None else None for law, box in zip(laws, opaque, strict=True))
-    return Distribution(parts, opaque, structure, name)
+    return Distribution(
+        tuple(law if _holds_only_data(law) else _Opaque(law) for law in laws), structure, name
+    )
+
+
+def as_sampler(value: Any, name: str) -> Callable[[Key], PyTree]:
+    """A function `key -> one draw`, from such a function or from a distribution."""
+    if hasattr(value, "log_prob") or not callable(value) or isinstance(value, type):
+        return jax.tree_util.Partial(Distribution.sample, as_distribution(value, name))
+    return value
 
 
 def is_distribution(value: Any) -> bool:
