@@ -1,0 +1,62 @@
+"""Searching tables and the floating-point line."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def running_total(masses: jax.Array) -> jax.Array:
+    """0 and the cumulative sums, never falling, and level across entries that have no mass.
+
+    A parallel `cumsum` rounds each prefix in its own way, which would give those a chance of being drawn.
+    """
+    totals = jnp.cumsum(masses)
+    totals = jax.lax.cummax(jnp.where(masses > jnp.finfo(masses.dtype).eps / 8 * totals, totals, 0))
+    return jnp.pad(totals, (1, 0))
+
+
+def pick(table: jax.Array, index: jax.Array) -> jax.Array:
+    """`table[index]` without the handling of negative and excessive indices, which doubles its cost."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def locate(totals: jax.Array, target: jax.Array) -> jax.Array:
+    """The j with totals[j] < target ≤ totals[j + 1], by binary search.
+
+    It must stay a loop: unrolled, XLA repeats the whole search for every table that j indexes.
+    """
+    depth = (len(totals) - 2).bit_length()
+    starts = jnp.pad(totals[:-1], (0, 2**depth - len(totals) + 1), constant_values=jnp.inf)
+
+    def halve(level: jax.Array, index: jax.Array) -> jax.Array:
+        trial = index + (1 << (depth - 1 - level))
+        return jnp.where(pick(starts, trial) < target, trial, index)
+
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(depth), halve, jnp.zeros(target.shape, jnp.int32))
+
+
+def first_float(reached: Callable[[jax.Array], Any], low: jax.Array, high: jax.Array) -> jax.Array:
+    """The least float in (low, high] at which a monotone condition holds, or `high`.
+
+    It bisects the floats' ranks rather than their values, so one step for each bit finds it exactly.
+    """
+    bits = jnp.finfo(low.dtype).bits
+    integer = jnp.dtype(f"int{bits}")
+
+    def mirror(word: jax.Array) -> jax.Array:
+        return jnp.where(word < 0, jnp.iinfo(integer).min - word, word)
+
+    def value(rank: jax.Array) -> jax.Array:
+        number = jax.lax.bitcast_convert_type(mirror(rank), low.dtype)
+        return jnp.where(jnp.abs(number) < jnp.finfo(low.dtype).tiny, 0, number)  # XLA has no subnormals
+
+    def halve(_: Any, ranks: Any) -> Any:
+        below, above = ranks
+        middle = (below >> 1) + (above >> 1) + ((below | above) & 1)
+        holds = reached(value(middle))
+        return jnp.where(holds, below, middle), jnp.where(holds, middle, above)
+
+    ranks = tuple(mirror(jax.lax.bitcast_convert_type(end, integer)) for end in (low, high))
+    return value(jax.lax.fori_loop(0, bits, halve, ranks)[1])
