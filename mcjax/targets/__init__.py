@@ -6,6 +6,8 @@ from mcjax.targets.hard_disks import HardDisks
 from mcjax.targets.ising import Ising
 from mcjax.targets.localization import RangeLocalization
 from mcjax.targets.logistic import LogisticRegression
+from mcjax.targets.mean_field import MixtureMeanField, NormalMeanField
+from mcjax.targets.missing_data import Linkage, MixtureLikelihood
 from mcjax.targets.mixture_families import BinomialMixture, GaussianMixture, PoissonMixture
 from mcjax.targets.multimodal import DoubleWell, Orion, TwoDisks
 from mcjax.targets.normal_model import NormalModel
@@ -24,8 +26,12 @@ __all__ = [
     "HardDisks",
     "Ising",
     "LinearGaussian",
+    "Linkage",
     "LogisticRegression",
     "MixtureDensity",
+    "MixtureLikelihood",
+    "MixtureMeanField",
+    "NormalMeanField",
     "NormalModel",
     "Orion",
     "PoissonMixture",

@@ -1,0 +1,23 @@
+"""Variational inference, EM and mode finding: kernels that climb an objective, and `fit` to run them."""
+
+from mcjax.variational.bound import elbo
+from mcjax.variational.cavi import CAVI
+from mcjax.variational.em import EM, MonteCarloEM, NumericalMStep
+from mcjax.variational.fitting import Fit, fit
+from mcjax.variational.gaussian import Gaussian
+from mcjax.variational.optimization import ModeSearch, laplace
+from mcjax.variational.stochastic import GaussianVI
+
+__all__ = [
+    "CAVI",
+    "EM",
+    "Fit",
+    "Gaussian",
+    "GaussianVI",
+    "ModeSearch",
+    "MonteCarloEM",
+    "NumericalMStep",
+    "elbo",
+    "fit",
+    "laplace",
+]

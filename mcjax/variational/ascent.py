@@ -1,0 +1,131 @@
+"""What the kernels that climb an objective share: their info, and how they judge convergence."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from mcjax.core import checks
+from mcjax.core.kernel import Kernel, LogDensity
+from mcjax.core.pytree import PyTree, all_finite, ravel, select
+from mcjax.direct.calls import compiled
+from mcjax.variational.gaussian import Gaussian, expand_around
+
+
+class AscentInfo(NamedTuple):
+    objective: jax.Array
+    converged: jax.Array
+    decreased: jax.Array
+    """The objective fell, by more than rounding, in a method that must never lower it."""
+    nonfinite: jax.Array
+    """The step gave a NaN or an infinity, and was not taken."""
+
+
+class AscentState(NamedTuple):
+    position: PyTree
+    objective: jax.Array
+    change: Any = math.inf
+    """The largest of the last step, each over one plus the parameter's size."""
+
+
+class Ascent(Kernel):
+    """A kernel that `fit` can run to convergence. Its info is an `AscentInfo`."""
+
+    continuous = True
+    stochastic: ClassVar[bool] = False
+    """Whether a failed step may succeed with another key."""
+    remedy: ClassVar[str] = "Raise max_steps or the tolerance, or start nearer."
+
+    def solution(self, state: Any) -> PyTree:
+        """The answer so far."""
+        return state.position
+
+    def approximate(self, state: Any) -> Any:
+        """The answer so far, as a distribution."""
+        raise NotImplementedError(f"{type(self).__name__} must define approximate(state).")
+
+    def _start(self, position: PyTree) -> PyTree:
+        return jax.tree.map(jnp.asarray, self.cast(position))
+
+
+def as_tolerance(tolerance: Any) -> Any:
+    return None if tolerance is None else checks.positive("tolerance", tolerance)
+
+
+def default_tolerance(tolerance: Any, dtype: Any) -> Any:
+    return float(jnp.finfo(dtype).eps) ** (2 / 3) if tolerance is None else tolerance
+
+
+def objective_at(name: str, objective: Any, position: PyTree) -> AscentState:
+    with checks.traceable(name):
+        value = checks.log_value(name, objective(position))
+    return AscentState(position, value, jnp.full_like(value, jnp.inf))
+
+
+def advance(old: AscentState, new: AscentState, tolerance: Any) -> tuple[AscentState, AscentInfo]:
+    """Take a deterministic step if it is finite. It has converged if it changed next to nothing."""
+    before, after = (jnp.append(ravel(state.position), state.objective) for state in (old, new))
+    epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(new))
+    changes, nonfinite = jnp.abs(after - before) / (1 + jnp.abs(after)), ~all_finite(new[:2])
+    new = new._replace(change=changes[:-1].max().astype(new.objective.dtype))
+    converged = (changes.max() <= (epsilon ** (2 / 3) if tolerance is None else tolerance)) & ~nonfinite
+    if tolerance is None:  # float32 can usually do better, so go on until rounding stops the progress
+        converged &= (new.change <= 1e-7) | (new.change >= old.change)
+    decreased = new.objective < old.objective - 1000 * epsilon * (1 + jnp.abs(old.objective))
+    state = select(nonfinite, old, new)
+    return state, AscentInfo(state.objective, converged, decreased, nonfinite)
+
+
+class Windows(NamedTuple):
+    """Averages of a noisy vector over windows that double in length, so that their noise dies away."""
+
+    filled: jax.Array
+    length: jax.Array
+    mean: jax.Array
+    squares: jax.Array
+    last: jax.Array
+    """The mean over the last whole window; NaN before there is one."""
+    change: jax.Array
+    """Its distance from the one before."""
+    variance: jax.Array
+    """Within that window."""
+
+    @staticmethod
+    def start(like: jax.Array, length: int) -> "Windows":
+        zeros, unknown = jnp.zeros_like(like), jnp.full_like(like, jnp.nan)
+        return Windows(jnp.int32(0), jnp.int32(length), zeros, zeros, unknown, unknown, unknown)
+
+    def add(self, value: jax.Array) -> "Windows":
+        count, zeros = self.filled + 1, jnp.zeros_like(value)
+        mean = self.mean + (value - self.mean) / count
+        squares = self.squares + (value - self.mean) * (value - mean)
+        closed = Windows(0 * count, 2 * count, zeros, zeros, mean, jnp.abs(mean - self.last), squares / count)
+        return select(count == self.length, closed, self._replace(filled=count, mean=mean, squares=squares))
+
+    def average(self, fallback: jax.Array) -> jax.Array:
+        """Of the newest window that is at least as long as the last whole one."""
+        known = jnp.where(jnp.isnan(self.last), fallback, self.last)
+        return jnp.where(2 * self.filled >= self.length, self.mean, known)
+
+
+def laplace_around(logdensity: LogDensity, mode: PyTree) -> Gaussian:
+    """The Laplace approximation at a point that should be a maximum."""
+    gaussian, distance = compiled(expand_around, logdensity, mode)
+    if not checks.is_traced(distance):
+        check_maximum(distance)
+    return gaussian
+
+
+def check_maximum(distance: jax.Array) -> None:
+    """`distance` is as `expand_around` gives it."""
+    if distance != distance:
+        raise ValueError(
+            "The Hessian is not negative definite at the point found, which is a saddle, a ridge or an edge. "
+            "Start elsewhere, remove redundant parameters, or transform bounded ones to the real line."
+        )
+    if distance > 0.1:
+        checks.warn(
+            f"The point found is some {float(distance):.2g} standard deviations from a mode. Run the fit for "
+            "longer; if the maximum lies on a constraint, transform the parameters to the real line."
+        )

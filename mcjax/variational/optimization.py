@@ -1,0 +1,153 @@
+"""Mode finding with optax, and the Laplace approximation."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from mcjax.core import checks
+from mcjax.core.kernel import LogDensity, differentiate, evaluate
+from mcjax.core.pytree import PyTree, all_finite, pytree_dataclass, ravel, select, settle, unravel_like
+from mcjax.core.random import Key, key_words
+from mcjax.direct.calls import compiled
+from mcjax.variational.ascent import (
+    Ascent,
+    AscentInfo,
+    AscentState,
+    advance,
+    as_tolerance,
+    check_maximum,
+    default_tolerance,
+    laplace_around,
+)
+from mcjax.variational.fitting import Fit, climb, reported
+from mcjax.variational.gaussian import Gaussian, expand_around
+
+
+def check_optimizer(optimizer: Any) -> None:
+    if optimizer is not None and not all(callable(getattr(optimizer, n, None)) for n in ("init", "update")):
+        raise TypeError(f"optimizer must come from optax, as optax.adam(0.01) does, but is {optimizer!r}.")
+
+
+def descend(
+    optimizer: Any, state: Any, point: Any, loss: Callable[[Any], Any], value: Any, slope: Any
+) -> Any:
+    """The next point and optimiser state. Line searches get the extra arguments that they need."""
+
+    def walled(point: Any) -> jax.Array:
+        found = loss(point)
+        return jnp.where(jnp.isnan(found), jnp.inf, found)
+
+    update = optax.with_extra_args_support(optimizer).update
+    step, new = update(slope, state, point, value=value, grad=slope, value_fn=walled)
+    new = jax.tree.map(lambda leaf, old: jnp.asarray(leaf, jnp.result_type(old)), new, state)
+    return optax.apply_updates(point, step), new
+
+
+class SearchState(NamedTuple):
+    position: PyTree
+    logdensity: jax.Array
+    gradient: PyTree
+    curvature: jax.Array
+    """|change in gradient| / |change in position|, at the last step that moved."""
+    optimizer: Any
+
+
+@pytree_dataclass
+class ModeSearch(Ascent):
+    """One optimiser step up a log density.
+
+    It has converged when the step changes next to nothing and the gradient is small for the curvature,
+    so an optimiser that merely stalls does not pass.
+
+    Args:
+        logdensity: log π, up to a constant.
+        optimizer: any from optax, by default `optax.lbfgs()`.
+        tolerance: as in `CAVI`.
+    """
+
+    logdensity: LogDensity
+    _: KW_ONLY
+    optimizer: Any = None
+    tolerance: Any = None
+
+    remedy = "The density may have no mode, or one on an edge. Otherwise raise max_steps, or start nearer."
+
+    def __post_init__(self) -> None:
+        checks.function("logdensity", self.logdensity)
+        check_optimizer(self.optimizer)
+        settle(self, tolerance=as_tolerance(self.tolerance))
+
+    def init(self, position: PyTree, key: Key) -> SearchState:
+        start = differentiate(self.logdensity, self._start(position))
+        flat = ravel(start.position)
+        return SearchState(*start, jnp.ones((), flat.dtype), (self.optimizer or optax.lbfgs()).init(flat))
+
+    def __call__(self, state: SearchState, key: Key) -> tuple[SearchState, AscentInfo]:
+        old, old_slope, unravel = ravel(state.position), ravel(state.gradient), unravel_like(state.position)
+
+        def loss(flat: jax.Array) -> jax.Array:
+            return -evaluate(self.logdensity, unravel(flat)).logdensity.astype(flat.dtype)
+
+        value = -state.logdensity.astype(old.dtype)
+        new, optimizer = descend(
+            self.optimizer or optax.lbfgs(), state.optimizer, old, loss, value, -old_slope
+        )
+        reached = differentiate(self.logdensity, unravel(new))
+        slope, moved = ravel(reached.gradient), jnp.linalg.norm(new - old)
+        curvature = jnp.where(moved > 0, jnp.linalg.norm(slope - old_slope) / moved, state.curvature)
+
+        tolerance = default_tolerance(self.tolerance, new.dtype)
+        _, info = advance(AscentState(*state[:2]), AscentState(*reached[:2]), tolerance)
+        level = jnp.all(jnp.abs(slope) <= tolerance**0.5 * curvature * (1 + jnp.abs(new)))
+        nonfinite = ~all_finite(reached)
+        state = select(nonfinite, state, SearchState(*reached, curvature, optimizer))
+        return state, AscentInfo(state.logdensity, info.converged & level, jnp.asarray(False), nonfinite)
+
+    def approximate(self, state: SearchState) -> Gaussian:
+        return laplace_around(self.logdensity, state.position)
+
+
+@pytree_dataclass
+class Laplace(Gaussian):
+    """The `Gaussian` that `laplace` returns.
+
+    Attributes:
+        log_evidence: Laplace's estimate of log ∫γ.
+        converged: the search ended at a strict local maximum.
+    """
+
+    log_evidence: jax.Array
+    converged: jax.Array
+
+
+def laplace(
+    logdensity: LogDensity, position: PyTree, *, optimizer: Any = None, max_steps: int = 2000
+) -> Laplace:
+    """Find a mode from `position`, and give N(mode, H⁻¹) for H = −∇² log γ there.
+
+    A Hessian that is not negative definite is an error, and a search that did not converge a warning.
+    Under `jit` both clear `converged`.
+
+    >>> fitted = laplace(lambda x: 10 * x - jnp.exp(x), 0.0)  # Stirling's formula for Γ(10) = 362,880
+    >>> round(float(jnp.exp(fitted.log_evidence)))
+    359870
+    """
+    kernel = ModeSearch(logdensity, optimizer=optimizer)
+    max_steps = checks.count("max_steps", max_steps)
+    result, search, distance = compiled(_laplace, kernel, kernel.cast(position), max_steps=max_steps)
+    if not checks.is_traced(result):
+        reported(search)
+        check_maximum(distance)
+    return result
+
+
+def _laplace(kernel: ModeSearch, position: PyTree, max_steps: int) -> tuple[Laplace, Fit, jax.Array]:
+    search = climb(kernel, position, key_words(0), max_steps)
+    gaussian, distance = expand_around(kernel.logdensity, search.position)
+    log_evidence = search.state.logdensity + gaussian.log_volume
+    converged = search.converged & (distance <= 0.1)
+    return Laplace(gaussian.mean, gaussian.factor, log_evidence, converged), search, distance

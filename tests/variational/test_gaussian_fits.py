@@ -1,0 +1,142 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import optax
+import pytest
+from jax.tree_util import Partial
+from scipy import special, stats
+
+import mcjax
+from mcjax import SamplingWarning
+from mcjax.direct.calls import compiled
+from mcjax.integration import normalizing_constant
+from mcjax.variational import GaussianVI, ModeSearch, elbo, fit, laplace
+from tests.integration.replicates import check, replicate
+
+MEAN = np.array([1.0, -4.0, 10.0])
+COVARIANCE = np.array([[1, 0.8, 0], [0.8, 1, 0.3], [0, 0.3, 1]]) * np.outer([1, 0.2, 5], [1, 0.2, 5])
+START = {"a": 0.0, "b": [0.0, 0.0]}
+
+
+def gaussian(position):
+    step = jnp.append(position["a"], position["b"]) - MEAN
+    return -step @ np.linalg.inv(COVARIANCE) @ step / 2
+
+
+def flat(position):
+    return np.append(position["a"], position["b"])
+
+
+def log_gamma(shape, x):
+    return shape * x - jnp.exp(x)
+
+
+def test_the_elbo_covers():
+    """For q = N(0, s²), the ELBO of 3x − eˣ is −exp(s²/2) plus the entropy."""
+    estimates = replicate(lambda key: elbo(Partial(log_gamma, 3.0), dist.Normal(0, 0.5), key, num_draws=500))
+    check(estimates, stats.norm(0, 0.5).entropy() - np.exp(0.125))
+    with pytest.warns(SamplingWarning, match="ELBO is not finite"):
+        elbo(jnp.log, dist.Normal(), 0)
+
+
+def test_full_rank_recovers_a_gaussian_and_serves_as_a_proposal_and_a_start():
+    result = fit(GaussianVI(gaussian, full_rank=True, metric=np.diag([2.0, 1.0, 3.0]) + 0.5), START, 0)
+    q, log_evidence = result.approximation(), np.linalg.slogdet(2 * np.pi * COVARIANCE)[1] / 2
+    scales = np.sqrt(np.diag(COVARIANCE))
+    assert np.abs((flat(result.position) - MEAN) / scales).max() < 0.02
+    assert np.abs((q.covariance - COVARIANCE) / np.outer(scales, scales)).max() < 0.02
+    assert result.objective[-1] == pytest.approx(log_evidence, abs=0.02)
+    weighted = normalizing_constant(gaussian, q, 0)
+    assert weighted.weight_ess > 9900 and weighted.log_evidence == pytest.approx(log_evidence, abs=0.002)
+    starts = result.starts(0, 4000)
+    white = np.linalg.solve(np.linalg.cholesky(COVARIANCE), (np.c_[starts["a"], starts["b"]] - MEAN).T)
+    assert stats.kstest((white**2).sum(0), stats.chi2(3).cdf).pvalue > 1e-3
+    np.testing.assert_allclose(q.metric.covariance(), q.covariance)
+
+
+def test_mean_field_matches_the_conditional_variances():
+    q = fit(GaussianVI(gaussian), START, 0).approximation()
+    expected = np.diag(np.linalg.inv(COVARIANCE)) ** -0.5
+    np.testing.assert_allclose(flat(q.standard_deviation), expected, rtol=0.03)
+    assert np.abs((flat(q.mean) - MEAN) / expected).max() < 0.05
+
+
+def test_skewed_targets_under_vmap_in_float32_with_another_optimizer(float32):
+    """The best Gaussian for ax − eˣ has variance 1/a and mean log a − 1/(2a)."""
+
+    def run(shape):
+        result = fit(GaussianVI(Partial(log_gamma, shape), optimizer=optax.sgd(0.01, momentum=0.5)), 0.0, 0)
+        return result.approximation(), result.converged
+
+    shapes = np.array([1, 4], np.float32)
+    q, converged = compiled(jax.vmap(run), shapes)
+    assert converged.all() and q.mean.dtype == np.float32
+    np.testing.assert_allclose(q.factor[:, 0], shapes**-0.5, rtol=0.03)
+    np.testing.assert_allclose(q.mean, np.log(shapes) - 0.5 / shapes, atol=0.03)
+
+
+def normal_with_floor(center, scale, floor, x):
+    return jnp.where(x > floor, -(((x - center) / scale) ** 2) / 2, -jnp.inf)
+
+
+@pytest.mark.parametrize(
+    ("target", "message"),
+    [
+        ((1e4, 1.0, -np.inf), "did not converge"),
+        ((0.3, 1e-6, -np.inf), "did not converge"),
+        ((0.0, 1.0, 0.0), "NaN or inf"),
+    ],
+)
+def test_failed_fits_are_reported(target, message):
+    with pytest.warns(SamplingWarning) as caught:
+        fit(GaussianVI(Partial(normal_with_floor, *target)), 1.0, 0, max_steps=2048)
+    assert message in str(caught[0].message)
+
+
+def test_laplace_is_exact_for_a_gaussian():
+    q = laplace(gaussian, START)
+    np.testing.assert_allclose(flat(q.mean), MEAN, rtol=1e-8)
+    np.testing.assert_allclose(q.covariance, COVARIANCE, atol=1e-10)
+    assert q.converged and q.log_evidence == pytest.approx(np.linalg.slogdet(2 * np.pi * COVARIANCE)[1] / 2)
+    points = np.random.default_rng(0).normal(size=(4, 2, 3))
+    found = jax.jit(q.log_prob)({"a": points[..., 0], "b": points[..., 1:]})
+    np.testing.assert_allclose(found, stats.multivariate_normal(MEAN, COVARIANCE).logpdf(points), rtol=1e-7)
+
+
+def family(power, slope, bend, x):
+    return jnp.where(power == 0, 0, power * jnp.log(jnp.where(power == 0, 1, x))) + slope * x + bend * x**2
+
+
+@pytest.mark.parametrize(("shape", "rate"), [(10.0, 1.0), (1000.0, 1e5), (50.0, 1e-4)])
+def test_laplace_gives_stirlings_formula_though_steps_leave_the_support(shape, rate, dtype):
+    q = laplace(Partial(family, shape, -rate, 0.0), 1.0)
+    assert q.mean.dtype == dtype and q.mean == pytest.approx(shape / rate, rel=1e-3)
+    exact = special.gammaln(shape + 1) - (shape + 1) * np.log(rate)
+    assert q.log_evidence == pytest.approx(exact - 1 / (12 * shape), abs=2e-3)
+
+
+def test_what_is_no_maximum_is_named():
+    with pytest.raises(ValueError, match="not negative definite"):
+        laplace(Partial(family, 0.0, 0.0, 1.0), 0.0)
+    with pytest.warns(SamplingWarning), pytest.raises(ValueError, match="not negative definite"):
+        laplace(Partial(family, 0.0, 1.0, 0.0), 0.0)
+
+
+def test_a_stalled_optimizer_has_not_converged():
+    with pytest.warns(SamplingWarning, match="did not converge"):
+        fit(ModeSearch(gaussian, optimizer=optax.sgd(1e-15)), START, max_steps=20)
+
+
+def test_the_common_driver_runs_the_same_steps():
+    kernel = ModeSearch(Partial(log_gamma, 3.0), optimizer=optax.sgd(0.2))
+    result = mcjax.run(kernel, np.array([-1.0, 2.0]), 0, num_draws=100)
+    np.testing.assert_allclose(result.draws[:, -1], np.log(3))
+    assert result.info.converged[:, -1].all() and not result.info.converged[:, 0].any()
+
+
+def test_bad_arguments():
+    with pytest.raises(TypeError, match="GaussianVI"):
+        fit(gaussian, START)
+    with pytest.raises(TypeError, match="optimizer must come from optax"):
+        GaussianVI(gaussian, optimizer=optax.adam)
