@@ -66,7 +66,7 @@ def objective_at(name: str, objective: Any, position: PyTree) -> AscentState:
 def advance(old: AscentState, new: AscentState, tolerance: Any) -> tuple[AscentState, AscentInfo]:
     """Take a deterministic step if it is finite. It has converged if it changed next to nothing."""
     before, after = (jnp.append(ravel(state.position), state.objective) for state in (old, new))
-    epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(new))
+    epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(new[:2]))
     changes, nonfinite = jnp.abs(after - before) / (1 + jnp.abs(after)), ~all_finite(new[:2])
     new = new._replace(change=changes[:-1].max().astype(new.objective.dtype))
     converged = (changes.max() <= (epsilon ** (2 / 3) if tolerance is None else tolerance)) & ~nonfinite
