@@ -37,7 +37,7 @@ def is_staged(*arguments: Any) -> bool:
 
 
 def _layout(count: int, width: int) -> Layout:
-    layout = choose_layout(as_devices(None), count, lambda: width)
+    layout = choose_layout(as_devices(None), count, lambda: width, own_pace=False)
     if len(layout.devices) == 1 and layout.platform == "cpu":
         # A size that does not follow the count lets pilots, later rounds and later calls share a program.
         return dataclasses.replace(layout, part_size=_TILE if width <= 256 else _SMALL_TILE)
