@@ -82,10 +82,10 @@ def _weighted(weight: jax.Array, values: PyTree) -> PyTree:
 
 def _trouble(info: Any) -> dict[str, jax.Array]:
     counts = dict.fromkeys((*TROUBLE, OUT_OF_TRIES), jnp.int32(0))
-    for name, count in counted(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], info)).items():
+    for name, count in counted(jax.tree.map(jnp.asarray, info)).items():
         kind = name.rpartition(".")[2]
         if kind in TROUBLE:
-            counts[OUT_OF_TRIES if name.split(".")[-2:] == ["coupling", "exhausted"] else kind] += count[0]
+            counts[OUT_OF_TRIES if name.split(".")[-2:] == ["coupling", "exhausted"] else kind] += count
     return counts
 
 

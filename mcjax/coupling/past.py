@@ -42,8 +42,8 @@ def _apply(update: Any, position: PyTree, key: Key) -> tuple[PyTree, jax.Array]:
             init_key, key = random.split(key)
             state, info = update(update.init(position, init_key), key)
             moved = getattr(state, "position", state)
-            for name, count in counted(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], info)).items():
-                trouble |= (name.rpartition(".")[2] in TROUBLE) & (count[0] > 0)
+            for name, count in counted(jax.tree.map(jnp.asarray, info)).items():
+                trouble |= (name.rpartition(".")[2] in TROUBLE) & (count > 0)
         else:
             moved = update(position, key)
     moved = conform("update", moved, position)
