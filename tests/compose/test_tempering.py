@@ -77,8 +77,18 @@ def test_even_odd_swaps_make_a_round_trip_every_two_steps_if_all_are_accepted():
 
 def test_an_estimate_changes_levels_with_its_position():
     kernel = ParallelTempering(mcjax.PseudoMarginal(RandomWalk(noisy_log_gamma, 1.5)), [1, 0.4])
-    state, _ = advance(kernel, np.ones(4000), 150)
-    assert_mean(state.position, special.digamma(3))
+
+    def chain(key):
+        def record(state, info):
+            return state.replicas.position, state.replicas.estimator_key, info
+
+        return mcjax.scan(kernel, kernel.init(1.0, key), random.fold_in(key, 2**20), 150, record=record)[1]
+
+    positions, keys, info = jax.tree.map(np.asarray, jax.jit(jax.vmap(chain))(random.split(0, 2000)))
+    assert_mean(positions[:, 100:, 0].mean(1), special.digamma(3))
+    swapped_and_stayed = (info.swapped & ~info.levels.accepted)[:, 1:]
+    assert swapped_and_stayed.any()
+    np.testing.assert_array_equal(keys[:, 1:][swapped_and_stayed], keys[:, :-1, ::-1][swapped_and_stayed])
 
 
 def test_excursions_visit_levels_in_proportion_to_their_weighted_masses():
