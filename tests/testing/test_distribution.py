@@ -35,8 +35,8 @@ class LogWalk:
 
 
 def reuses_key(x, key):
-    y = x + 2 * random.normal(key)
-    return jnp.where(jnp.log(random.uniform(key)) < normal(y) - normal(x), y, x)
+    y = x + 2 * jax.random.normal(key)
+    return jnp.where(jnp.log(jax.random.uniform(key)) < normal(y) - normal(x), y, x)
 
 
 def shares_noise(x, key):
