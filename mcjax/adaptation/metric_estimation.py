@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcjax.adaptation.tuner import median, norms
-from mcjax.core.metric import Dense, Diagonal, Identity, LowRank, Metric
+from mcjax.core.metric import Dense, Diagonal, LowRank, Metric
 from mcjax.core.pytree import namespace
 
 KINDS = ("diagonal", "low_rank", "dense")
 ALWAYS_DENSE = 64  # up to this dimension a dense metric costs next to nothing
 _LARGEST_DENSE = 2000
-_RANK = 24
 _SAMPLE_ROWS, _ROWS_PER_STEP = 1024, 32
 _OUTLIER = 4.0  # in median norms
 
@@ -59,16 +58,25 @@ def default_kind(dimension: int) -> str:
     return "dense" if dimension <= ALWAYS_DENSE else "diagonal"
 
 
+def _rank(dimension: int) -> int:
+    return min(max(dimension // 32, 24), 64, dimension)
+
+
+def metric_variances(metric: Metric) -> Any:
+    """The diagonal of the metric's covariance."""
+    if isinstance(metric, Dense):
+        return norms(namespace(metric), metric.factor) ** 2
+    if isinstance(metric, LowRank):
+        return metric.scale**2 * (1 + metric.directions**2 @ (metric.stretch**2 - 1))
+    return metric.scale**2 if isinstance(metric, Diagonal) else 1.0
+
+
 def converted(metric: Metric, kind: str, dimension: int, xp: Any) -> Metric:
     """A metric of this kind to start from, close to the given one."""
     if kind == "dense":
         identity = xp.eye(dimension)
         return Dense(metric.color(identity).T, metric.whiten(identity).T)
-    if isinstance(metric, Identity):
-        scale = xp.ones(dimension)
-    else:
-        scale = norms(xp, metric.factor) if isinstance(metric, Dense) else metric.scale  # type: ignore[attr-defined]
-    scale, rank = xp.asarray(scale, float), min(_RANK, dimension)
+    scale, rank = xp.sqrt(metric_variances(metric) * xp.ones(dimension)), _rank(dimension)
     return Diagonal(scale) if kind == "diagonal" else LowRank(scale, xp.eye(dimension, rank), xp.ones(rank))
 
 
@@ -199,7 +207,7 @@ def _low_rank(window: Window, scale: Any) -> tuple[LowRank, Any]:
     metric fails. Half of the sample finds them and the other half measures them, so noise finds nothing.
     """
     xp, (rows, weights) = namespace(scale), window.sample
-    rank = min(_RANK, len(scale))
+    rank = _rank(len(scale))
     rows = (rows - xp.tensordot(weights, rows, 1) / weights.sum()) * xp.sqrt(weights)[:, None, None]
     halves = rows.reshape(-1, 2, _ROWS_PER_STEP, *rows.shape[1:]).swapaxes(0, 1)
     search, test = halves.reshape(2, -1, *rows.shape[1:])

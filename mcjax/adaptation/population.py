@@ -102,7 +102,7 @@ class WarmupState(NamedTuple):
 
 
 def default_num_steps(num_chains: int, dimension: int, has_gradients: bool) -> int:
-    steps = max(min(8000 / num_chains, 1000), 130) * max(1, math.log(dimension) / math.log(32)) ** 1.5
+    steps = max(min(8000 / num_chains, 1000), 130) * max(1, math.log(dimension) / math.log(32))
     return round(steps if has_gradients else 1000 + 3 * steps)
 
 

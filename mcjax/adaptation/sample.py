@@ -184,6 +184,7 @@ def sample(
 
     with open_journal(checkpoint, session.chains.layout, settings) as journal:
         if journal is not None:
+            check_room(outputs, num_draws, journal)
             outputs.place(states)
             journal.check_probe(probe(outputs))
         warmed, states, suited_thin = _tune(session, states, progress, journal)

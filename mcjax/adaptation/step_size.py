@@ -7,7 +7,6 @@ import jax
 
 from mcjax.adaptation import metric_estimation as estimation
 from mcjax.adaptation.tuner import Options, Stage, Step, Tuner, median, norms, tuner_for, when
-from mcjax.core.metric import Metric
 from mcjax.core.pytree import evolve, namespace, ravel
 from mcjax.mcmc.langevin import MALA
 from mcjax.mcmc.random_walk import RandomWalk
@@ -21,7 +20,7 @@ class Memory(NamedTuple):
     average: Any
     age: Any
     """Steps since the metric last changed."""
-    metric: Metric
+    metric: Any
     window: Any
     change: Any
     extra: Any = None

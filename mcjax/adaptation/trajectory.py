@@ -4,9 +4,10 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
+from mcjax.adaptation.metric_estimation import metric_variances
 from mcjax.adaptation.step_size import Memory, StepTuner, flat
 from mcjax.adaptation.tuner import Options, Stage, Step, Tuner, tuner_for, when
-from mcjax.core.metric import Identity
+from mcjax.core.metric import Identity, Metric
 from mcjax.core.pytree import evolve, namespace
 from mcjax.mcmc.hmc import HMC
 from mcjax.mcmc.integrators import Leapfrog
@@ -24,7 +25,9 @@ class Length(NamedTuple):
     log_ratio: Any
     centre: Any
     direction: Any  # in whitened coordinates; the running power iterate, not normalised
-    variance: Any
+    principal_variance: Any
+    marginals: Any  # each coordinate's variance
+    variance: Any  # along the widest direction
     jump: Any  # a running mean of the criterion
     log_duration: Any  # a running mean, for freezing
 
@@ -34,6 +37,46 @@ def _if_usable(new: Length, old: Length) -> Length:
     xp = namespace(old.variance)
     usable = xp.isfinite(sum(field.sum() for field in new)) & (new.variance > 0) & xp.any(new.direction != 0)
     return when(usable, lambda _: new, old)
+
+
+def _widest(
+    length: Length, metric: Metric, positions: Any, rate: float, exploring: Any
+) -> tuple[Length, Any]:
+    """The widest whitened direction known, and the running estimates behind it.
+
+    It is the principal direction, by power iteration, or that of the slowest single coordinate. With
+    more dimensions than chains, power iteration fits noise, so half of the chains are kept to judge it.
+    """
+    xp, (num_chains, dimension) = namespace(length.variance), positions.shape
+
+    def blend(old: Any, new: Any, rate: float) -> Any:
+        return xp.where(exploring, new, old + rate * (new - old))
+
+    centre = blend(length.centre, positions.mean(0), min(2.5 * rate, 1))
+    deviations = positions - centre
+    white, principal = metric.whiten(deviations), length.direction / xp.linalg.norm(length.direction)
+    along = white @ principal
+    fitting, judging = (
+        (slice(0, None, 2), slice(1, None, 2)) if dimension > num_chains > 1 else (slice(None),) * 2
+    )
+    power = along[fitting] @ white[fitting] / len(along[fitting])
+    length = length._replace(
+        centre=centre,
+        direction=xp.where(
+            exploring,
+            principal + power / xp.linalg.norm(power),
+            length.direction + rate * (power - length.direction),
+        ),
+        principal_variance=blend(length.principal_variance, (along[judging] ** 2).mean(), rate),
+        marginals=blend(
+            length.marginals, xp.einsum("ij,ij->j", deviations, deviations) / num_chains, rate / 2
+        ),
+    )
+    widths = length.marginals / metric_variances(metric)
+    slowest = metric.force((xp.arange(dimension) == xp.argmax(widths)).astype(centre.dtype))
+    return length, xp.where(
+        widths.max() > length.principal_variance, slowest / xp.linalg.norm(slowest), principal
+    )
 
 
 class Extra(NamedTuple):
@@ -101,7 +144,7 @@ class TrajectoryTuner(HamiltonianTuner):
     """Adds the trajectory length, by SNAPER (Sountsov and Hoffman 2021).
 
     The criterion is the mean squared change of √(var(u) + u²), where u is the whitened position along
-    its principal direction, divided by a power of the duration. SNAPER's own u² lets heavy tails
+    its widest direction, divided by a power of the duration. SNAPER's own u² lets heavy tails
     dominate. A power below 1 allows for a step's fixed costs.
     """
 
@@ -110,7 +153,9 @@ class TrajectoryTuner(HamiltonianTuner):
         centre = flat(states.position).mean(0)
         start = xp.log(xp.asarray(math.pi / 2, float))
         direction = xp.cos(xp.arange(len(centre), dtype=float))
-        length = Length(start, centre, direction, xp.ones(()), xp.zeros(()), start)
+        length = Length(
+            start, centre, direction, xp.ones(()), xp.ones_like(centre), xp.ones(()), xp.zeros(()), start
+        )
         return memory._replace(extra=memory.extra._replace(length=length))
 
     def _angle(self, kernel: Any, step_size: Any) -> Any:
@@ -190,19 +235,8 @@ class TrajectoryTuner(HamiltonianTuner):
         xp, length, metric = namespace(memory.log_step), memory.extra.length, memory.metric or Identity()
         positions, num_chains = flat(step.after.position), len(step.info.accepted)
         rate = min(0.02 + num_chains / 400, 0.2)
-        centre = length.centre + xp.where(stage.exploring, 1, min(2.5 * rate, 1)) * (
-            positions.mean(0) - length.centre
-        )
-        white = metric.whiten(positions - centre)
-        unit = length.direction / xp.linalg.norm(length.direction)
-        after = white @ unit
-        power = after @ white / num_chains
-        direction = (1 - rate) * length.direction + rate * power
-        direction = xp.where(
-            stage.exploring | ~(xp.linalg.norm(direction) > 1e-20),
-            unit + power / (xp.linalg.norm(power) + 1e-30),
-            direction,
-        )
+        length, unit = _widest(length, metric, positions, rate, stage.exploring)
+        after = metric.whiten(positions - length.centre) @ unit
         variance = length.variance + rate * (
             xp.minimum((after**2).mean(), 10 * length.variance) - length.variance
         )
@@ -222,8 +256,10 @@ class TrajectoryTuner(HamiltonianTuner):
         elasticity += xp.log1p(-0.99 * xp.asarray(step.info.diverged, float).mean())
         log_ratio = xp.clip(length.log_ratio + rate / 2 * xp.nan_to_num(elasticity), -12, math.log(4))
         log_duration = length.log_duration + (xp.log(duration) - length.log_duration) * 2 / (memory.age + 2)
-        learned = Length(log_ratio, centre, direction, variance, typical, log_duration)
-        return when(stage.exploring, lambda _: length._replace(centre=centre, direction=direction), learned)
+        learned = length._replace(
+            log_ratio=log_ratio, variance=variance, jump=typical, log_duration=log_duration
+        )
+        return when(stage.exploring, lambda _: length, learned)
 
 
 @tuner_for.register

@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from mcjax.adaptation import metric_estimation as estimation
 from mcjax.adaptation.population import PacedState, Warmup, WarmupState, default_num_steps
@@ -23,6 +25,7 @@ from mcjax.driver.progress import progress_bar
 from mcjax.driver.run import check_concrete, host_positions
 from mcjax.mcmc.preconditioned import GradientKernel
 
+_THREADED = 2**12  # numbers in all positions, from which BLAS may start threads
 KIND_CODES = ("auto", *estimation.KINDS)  # checkpoints store the index
 UNSETTLED = (
     "Warm-up ended after {:,} steps with the chains still drifting or their scales still changing. "
@@ -123,29 +126,26 @@ class Session:
         info = jax.tree.unflatten(jax.tree.structure(chains.program.stored), stored)["info"]
         return chains.states, jax.tree.map(lambda leaf: leaf[:, 0], info)
 
-    def _better_kind(self, state: WarmupState) -> str | None:
-        """A costlier kind of metric, if the window about to end shows that it would pay."""
-        boundaries = self.warm._boundaries
-        if not self._weighs_evidence or state.clock + 1 not in boundaries[-3:-1]:
-            return None
-        window = state.memory.window
+    @np.errstate(all="ignore")
+    def _upgraded(self, state: WarmupState, window: estimation.Window | None) -> WarmupState:
+        """Go on with a costlier kind of metric, if the window that just ended shows that it would pay."""
+        boundaries, metric = self.warm._boundaries, state.memory.metric
         if window is None or window.sample is None:
-            return None
-        num_points = self.chains.num_chains * (boundaries[-1] - boundaries[-2])
-        with np.errstate(all="ignore"):
-            kind = estimation.warranted_kind(window, state.memory.metric, num_points)
-        return kind if kind not in ("diagonal", self.kind) else None
-
-    def _upgraded(self, state: WarmupState, kind: str) -> WarmupState:
-        """Fit the new kind of metric from the first long window on."""
+            return state
+        kind = estimation.warranted_kind(window, metric, self.chains.num_chains * np.diff(boundaries)[-1])
+        if kind in ("diagonal", self.kind):
+            return state
         self.switch(self.warm, kind)
-        window = state.memory.window
-        metric = estimation.converted(state.memory.metric, kind, len(window.origin), np)
-        window = estimation.open_window(
-            metric, window.origin, window.gradients is not None, kind == "low_rank"
+        origin = state.memory.window.origin
+        metric = estimation.estimate(window, estimation.converted(metric, "low_rank", len(origin), np), 2.0)[
+            0
+        ]
+        if kind == "dense":
+            metric = estimation.converted(metric, kind, len(origin), np)
+        window = estimation.open_window(metric, origin, window.gradients is not None, kind == "low_rank")
+        return state._replace(
+            memory=state.memory._replace(metric=metric, window=window), clock=boundaries[-4]
         )
-        memory = state.memory._replace(metric=metric, window=window)
-        return state._replace(memory=memory, clock=self.warm._boundaries[-4])
 
     def _resumed(self, states: PacedState, saved: dict[str, Any]) -> WarmupState:
         """A warm-up saved in another release's layout starts again, which loses no draws."""
@@ -164,16 +164,19 @@ class Session:
         def snapshot() -> dict[str, Any]:
             return {"warmup": to_words(state), "kind": KIND_CODES.index(self.kind)}
 
-        with progress_bar(progress, "warm-up", self.warm.num_steps, int(state.clock)) as show:
+        # Between calls, the threads of NumPy's BLAS spin on the cores that the chains need.
+        one_thread = threadpool_limits(1, "blas") if size(state.position) > _THREADED else nullcontext()
+        with one_thread, progress_bar(progress, "warm-up", self.warm.num_steps, int(state.clock)) as show:
             furthest = 0
             while not self.warm.done(state):
                 if state.chains is not placed:
                     self.chains.place(state.chains, int(state.num_steps))
                 placed, info = self._step(state)
-                kind = self._better_kind(state)
-                state = self._call(_adapt, state, placed, info)
-                if kind is not None:
-                    state, placed = self._upgraded(state, kind), None
+                before, chains, state = state, self.chains, self._call(_adapt, state, placed, info)
+                advanced = state.clock == before.clock + 1
+                if self._weighs_evidence and advanced and state.clock in self.warm._boundaries[-4:-1]:
+                    state = self._upgraded(state, before.memory.window)
+                    placed = placed if self.chains is chains else None
                 if journal is not None:
                     journal.save(snapshot)
                 show(furthest := max(furthest, int(state.clock)))

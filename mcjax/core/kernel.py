@@ -1,6 +1,7 @@
 """The kernel protocol: `init(position, key) -> state` and `kernel(state, key) -> (state, info)`."""
 
 import copy
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -33,7 +34,15 @@ def evaluate(logdensity: LogDensity, position: PyTree) -> State:
 
 def differentiate(logdensity: LogDensity, position: PyTree) -> GradientState:
     """The state at a position, with the gradient."""
-    value, gradient = jax.value_and_grad(lambda x: evaluate(logdensity, x).logdensity)(position)
+    try:
+        value, gradient = jax.value_and_grad(lambda x: evaluate(logdensity, x).logdensity)(position)
+    except (ValueError, NotImplementedError) as error:
+        if not re.search("differentiation|JVP", str(error), re.IGNORECASE):
+            raise
+        raise ValueError(
+            "JAX cannot differentiate logdensity. Rewrite it, or use a method that needs no gradient "
+            f'(RandomWalk, Slice, or method="random_walk" in sample). JAX said: {error}'
+        ) from error
     return GradientState(position, value, gradient)
 
 

@@ -44,7 +44,13 @@ def static(**options: Any) -> Any:
 
 def freeze(tree: PyTree) -> PyTree:
     """Move a pytree's functions and strings into its structure, so that it can be an argument of `jit`."""
-    return jax.tree.map(lambda leaf: Static(leaf) if callable(leaf) or isinstance(leaf, str) else leaf, tree)
+
+    def convert(leaf: Any) -> Any:
+        if hasattr(leaf, "to_numpy") and np.ndim(leaf) == 1:  # a pandas Series of data
+            return leaf.to_numpy()
+        return Static(leaf) if callable(leaf) or isinstance(leaf, str) else leaf
+
+    return jax.tree.map(convert, tree)
 
 
 def thaw(tree: PyTree) -> PyTree:

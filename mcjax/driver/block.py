@@ -18,6 +18,7 @@ from mcjax.driver.chains_last import vmap_last
 TROUBLE = ("nonfinite", "diverged", "exhausted", "collapsed", "inexact", "irreversible")
 _TICKS = 4  # loop iterations between restarts: restarting costs every chain, idling only the finished ones
 
+_WIDTH = 64  # lanes on a core
 _NARROW = 256  # numbers in a state, below which a chain alone fills vector registers badly
 
 
@@ -153,21 +154,22 @@ def _at_own_pace(
     kernel: LoopKernel,
     record: Callable[..., PyTree],
     capacity: int,
-    width: int,
+    platform: str,
     states: Any,
     streams: jax.Array,
     span: Span,
 ) -> tuple[Any, PyTree, dict[str, jax.Array]]:
     """Advance chains' inner loops together, and let a chain that ends a step begin its next at once.
 
-    There are `width` lanes. A chain that has taken all its steps leaves its lane to the next in line.
+    A core runs few chains at a time. One that has taken all its steps leaves its lane to the next.
     """
-    num_chains, width = len(streams), min(width, len(streams))
+    num_chains, on_cpu = len(streams), platform == "cpu"
+    width = min(_WIDTH, num_chains) if on_cpu else num_chains
     state = _one_chain(states)
     loop = jax.eval_shape(lambda state: kernel.begin(state, random.as_key(0)), state)
     last = jax.eval_shape(kernel.finish, loop)
     _check_stable(kernel, state, last[0])
-    axis, vmap = (-1, vmap_last) if size(state) <= _NARROW and width >= 8 else (0, jax.vmap)
+    axis, vmap = (-1, vmap_last) if on_cpu and size(state) <= _NARROW and width >= 8 else (0, jax.vmap)
 
     def to_lanes(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), tree)
@@ -223,7 +225,7 @@ def run_block(
     kernel: Any,
     record: Callable[..., PyTree],
     capacity: int,
-    width: int,
+    platform: str,
     states: Any,
     streams: jax.Array,
     span: Span,
@@ -233,5 +235,5 @@ def run_block(
     `streams` holds each chain's key as two words. The span may reach into at most `capacity` draws.
     """
     if has_own_pace(kernel):
-        return _at_own_pace(kernel, record, capacity, width, states, streams, span)
+        return _at_own_pace(kernel, record, capacity, platform, states, streams, span)
     return _in_lockstep(kernel, record, capacity, states, streams, span)

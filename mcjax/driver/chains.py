@@ -69,6 +69,10 @@ def _program(job: Job, positions: PyTree, devices: tuple[Any, ...]) -> Program:
                     f"{jax.tree.map(np.shape, positions)} it suits the kernel as one position, and its rows "
                     "do not. Stack one position per chain, as in np.stack([position] * 4)."
                 ) from error
+            if isinstance(positions, list) and _suits_one_chain(job.kernel, positions[0]):
+                raise ValueError(
+                    "positions is a list of positions. Give them a chain axis with jnp.stack."
+                ) from error
         raise
 
 

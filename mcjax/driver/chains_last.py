@@ -13,11 +13,11 @@ from jax import lax
 from jax.extend.core import Literal
 
 # Anything not named here goes through jax.vmap, so an omission costs only speed.
-_ELEMENTWISE = frozenset(
-    "abs add add_any and convert_element_type div eq exp ge gt integer_pow is_finite le log log1p logistic "  # noqa: SIM905
-    "lt max min mul ne neg not or pow rem select_n shift_left shift_right_arithmetic shift_right_logical sign "
-    "sqrt square sub tanh xor".split()
-)
+_ELEMENTWISE = """
+    abs add add_any and convert_element_type div eq exp ge gt integer_pow is_finite le log log1p logistic lt
+    max min mul ne neg not or pow rem select_n shift_left shift_right_arithmetic shift_right_logical sign
+    sqrt square sub tanh xor
+""".split()  # noqa: SIM905
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
@@ -34,7 +34,7 @@ def _spread(value: _Value, shape: tuple[int, ...], size: int) -> Any:
 
 
 def _apply(jaxpr: Any, equation: Any, inputs: list[_Value], size: int) -> list[_Value]:
-    name, params, first = equation.primitive.name, equation.params, inputs[0].array if inputs else None
+    name, params = equation.primitive.name, equation.params
     if name in _CALLS:
         return _evaluate(params[_CALLS[name]], inputs, size)
 
@@ -52,16 +52,18 @@ def _apply(jaxpr: Any, equation: Any, inputs: list[_Value], size: int) -> list[_
         )
         return jax.core.eval_jaxpr(alone, [], *bound.values())
 
-    arrays = [value.array for value in inputs]
+    arrays: list[Any] = [value.array for value in inputs]
     if not any(value.batched for value in inputs):
         return [_Value(output, False) for output in unbatched(*arrays)]
     shape = equation.outvars[0].aval.shape if equation.outvars else ()
     if name in _ELEMENTWISE:
         outputs = [equation.primitive.bind(*(_spread(value, shape, size) for value in inputs), **params)]
     elif name == "broadcast_in_dim":
-        outputs = [lax.broadcast_in_dim(first, (*shape, size), (*params["broadcast_dimensions"], len(shape)))]
+        outputs = [
+            lax.broadcast_in_dim(arrays[0], (*shape, size), (*params["broadcast_dimensions"], len(shape)))
+        ]
     elif name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
-        outputs = [lax.reshape(first, (*shape, size))]
+        outputs = [lax.reshape(arrays[0], (*shape, size))]
     elif name == "concatenate":
         parts = [_spread(value, v.aval.shape, size) for value, v in zip(inputs, equation.invars, strict=True)]
         outputs = [lax.concatenate(parts, params["dimension"])]

@@ -108,15 +108,25 @@ class Checkpoint:
                 raise self.refuse(f"is corrupt or no checkpoint: it holds files but no {_MANIFEST}")
             return None
         try:
-            self.manifest = self._read_manifest()
+            snapshot = self._read_commit()
             self._draws = self.manifest["draws"]
             for array in self._draws["arrays"] if self._draws else ():
                 self._verify(array, self.num_draws)
-            return self._read_snapshot(self.manifest["snapshot"])
+            return snapshot
         except CheckpointError:
             raise
         except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise self.refuse(f"is corrupt ({type(error).__name__}: {error})") from error
+
+    def _read_commit(self, attempts: int = 20) -> PyTree:
+        """The manifest and its snapshot, which a run still under way may replace between the two reads."""
+        self.manifest = self._read_manifest()
+        try:
+            return self._read_snapshot(self.manifest["snapshot"])
+        except (FileNotFoundError, CheckpointError):
+            if attempts == 0 or self._read_manifest() == self.manifest:
+                raise
+            return self._read_commit(attempts - 1)
 
     def _read_manifest(self) -> dict[str, Any]:
         manifest = json.loads((self.path / _MANIFEST).read_bytes())
@@ -138,9 +148,10 @@ class Checkpoint:
             header = file.read(_HEADER_BYTES)
             while remaining and (piece := file.read(min(remaining, 2**24))):
                 remaining, crc = remaining - len(piece), zlib.crc32(piece, crc)
-        # After a crash the header may lag behind the manifest.
+        # After a crash the header may lag behind the manifest, and a run under way moves both on.
+        latest = self._read_manifest()["draws"]["num_draws"]
         length = re.search(rb"'shape': \((\d+),", header)
-        sound = length and int(length[1]) <= num_draws and header == _header(array, int(length[1]))
+        sound = length and int(length[1]) <= latest and header == _header(array, int(length[1]))
         if remaining or crc != array["crc32"] or not sound:
             raise self.refuse(f"is corrupt: {array['file']} is cut short or fails its checksum")
 
@@ -220,10 +231,17 @@ class Checkpoint:
         }
         _write(self._file(entry), buffer.getbuffer())
         self._replace_manifest(self.manifest | {"draws": self._draws, "snapshot": entry})
-        for array in self._draws["arrays"] if self._draws else ():
-            _write(self._file(array), _header(array, self.num_draws), truncate=False)
+        self.update_headers()
         if previous:
             self._file(previous).unlink()
+
+    def update_headers(self) -> None:
+        """Let plain NumPy see the committed draws. A crash can leave a header behind, but never ahead."""
+        for array in self._draws["arrays"] if self._draws else ():
+            header = _header(array, self.manifest["draws"]["num_draws"])
+            with open(self._file(array), "rb") as file:
+                if file.read(_HEADER_BYTES) != header:
+                    _write(self._file(array), header, truncate=False)
 
     def _replace_manifest(self, manifest: dict[str, Any]) -> None:
         manifest = manifest | {"crc32": _checksum(manifest)}

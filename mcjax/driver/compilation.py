@@ -3,17 +3,20 @@
 import functools
 import inspect
 import threading
+import zlib
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mcjax.core.pytree import PyTree, Static
 
 T = TypeVar("T")
 _CAPACITY = 24
+_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "optax", "mcjax", "typing", "abc", "logging")
 _programs: OrderedDict[Hashable, tuple[list[Any], Any]] = OrderedDict()
 _lock = threading.Lock()
 
@@ -61,23 +64,60 @@ def signature(tree: PyTree) -> Hashable:
     return structure, tuple(leaves), jnp.result_type(float)
 
 
-def _captured(value: Any, depth: int = 3) -> list[Any]:
-    """The objects that a function reads from outside: globals, closure cells and attributes."""
+def _read_from(value: Any) -> list[Any]:
+    """What calling or reading an object may bring in: globals, closure cells, attributes and items."""
     if inspect.isfunction(value):
         codes = [value.__code__, *filter(inspect.iscode, value.__code__.co_consts)]
         found = [value.__globals__.get(name) for code in codes for name in code.co_names]
-        found += [cell.cell_contents for cell in value.__closure__ or () if cell != type(cell)()]
-    elif inspect.ismethod(value):
-        found = [value.__self__, value.__func__]
-    elif isinstance(value, functools.partial):
-        found = [value.func, *value.args, *value.keywords.values()]
-    elif isinstance(value, dict):
-        found = list(value.values()) if len(value) <= 100 else []
-    elif inspect.ismodule(value) or inspect.isclass(value) or isinstance(value, jax.Array):
-        found = []
-    else:
-        found = list(getattr(value, "__dict__", {}).values())
-    return found + [deeper for item in found if depth > 1 for deeper in _captured(item, depth - 1)]
+        return found + [cell.cell_contents for cell in value.__closure__ or () if cell != type(cell)()]
+    if inspect.ismethod(value):
+        return [value.__self__, value.__func__]
+    if isinstance(value, functools.partial):
+        return [value.func, *value.args, *value.keywords.values()]
+    if isinstance(value, dict | list | tuple):
+        return list(value.values() if isinstance(value, dict) else value) if len(value) <= 1000 else []
+    if inspect.ismodule(value):
+        return []
+    attributes = getattr(value, "__dict__", {}).items()
+    return [
+        type(value),
+        *(item for name, item in attributes if name == "__call__" or not name.startswith("__")),
+    ]
+
+
+def _captured(root: Any) -> list[Any]:
+    """The objects within a few references of a function, and checksums of the mutable arrays among them."""
+    found, seen, level = [], set(), [root]
+    for _ in range(6):
+        found += level
+        following = []
+        for value in level:
+            owner = value if inspect.isfunction(value) or inspect.isclass(value) else type(value)
+            package = str(owner.__module__).partition(".")[0]
+            if id(value) in seen or len(seen) > 10_000:
+                continue
+            seen.add(id(value))
+            if isinstance(value, np.ndarray) or (package == "pandas" and hasattr(type(value), "to_numpy")):
+                array = np.ascontiguousarray(value)
+                found.append(
+                    _Checksum(
+                        zlib.crc32(
+                            repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
+                        )
+                    )
+                )
+            elif package not in _LIBRARIES and not (package == "builtins" and owner is value):
+                following += _read_from(value)
+        level = following
+    return found
+
+
+class _Checksum(int):
+    """Compared by value, where every other captured object is compared by identity."""
+
+
+def _tokens(environment: list[Any]) -> list[int]:
+    return [value if isinstance(value, _Checksum) else id(value) for value in environment]
 
 
 def _environment(tree: PyTree) -> list[Any]:
@@ -100,13 +140,13 @@ def remembered(tree: PyTree, details: Hashable, build: Callable[[], T]) -> T:
     """`build()`, or its earlier result for the same signature and details.
 
     A program bakes in whatever its functions read from outside. If one of those names has since been
-    bound to something else (`y = new_data` in a notebook), the program is built anew.
+    bound to something else (`y = new_data` in a notebook), or an array has changed, it is built anew.
     """
     key = (signature(tree), details)
     with _lock:
         environment, program = _programs.pop(key, ([], None))
     current = _environment(tree)
-    if program is None or list(map(id, environment)) != list(map(id, current)):
+    if program is None or _tokens(environment) != _tokens(current):
         program = build()
         current = _environment(tree)
     with _lock:

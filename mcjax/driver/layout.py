@@ -63,7 +63,7 @@ class Layout:
 
     def sharding(self, axis: int | None) -> Any:
         """For an array whose chain axis is `axis`, or which has none."""
-        return jax.sharding.SingleDeviceSharding(self.devices[0])
+        return jax.sharding.make_single_device_sharding(self.devices[0])
 
     def distribute(self, function: Callable[..., Any], in_axes: Any, out_axes: Any) -> Callable[..., Any]:
         """Make a function of one device's chains act on a whole part."""

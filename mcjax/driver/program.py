@@ -25,7 +25,6 @@ from mcjax.driver.scan import Record
 INIT_STEP = 2**32 - 1  # the step number whose key goes to `init`
 _BUFFER_NUMBERS = 2**19
 _LONGEST_BLOCK = 64
-_WIDTH = 64  # chains that a core runs at a time, when they go at their own pace
 _SMALL_JOB = 2**13  # numbers in all states, below which compiling usually takes longer than running
 
 
@@ -133,10 +132,6 @@ class Program:
         return self.layout.part_size // len(self.layout.devices)
 
     @property
-    def _width(self) -> int:
-        return _WIDTH if self.layout.platform == "cpu" else self._local_size
-
-    @property
     def init(self) -> Callable[..., list[jax.Array]]:
         return self._compiled_init.result()
 
@@ -199,7 +194,7 @@ class Program:
         job: Job = from_words(settings, self._job)
         states = from_words(part.states, self.state)
         states, (stored, streamed), counts = run_block(
-            job.kernel, job.observe, self.capacity, self._width, states, streams, span
+            job.kernel, job.observe, self.capacity, self.layout.platform, states, streams, span
         )
         moments, products = part.moments, None
         if job.stream is not None and moments is not None:

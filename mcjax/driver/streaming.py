@@ -152,6 +152,8 @@ def finish(moments: Moments, products: np.ndarray | None, num_draws: int, like: 
     closed_spread = (moments.closed_mean.astype(float) + moments.closed_error).var(0)
     batch_squares = moments.batch_squares.sum(0, dtype=float) + num_batches**3 * num_chains * closed_spread
     asymptotic_variance = _ratio(batch_squares, num_chains * num_batches - 1)
+    if num_chains >= 8:  # short batches miss slow correlations, and whole chains are the longest batches
+        asymptotic_variance = np.maximum(asymptotic_variance, num_draws * between / (num_chains - 1))
 
     def shaped(flat: np.ndarray) -> PyTree:
         leaves, structure = jax.tree.flatten(like)

@@ -58,7 +58,7 @@ def streaming_messages(result: Result) -> list[str]:
         return ["Some streamed statistics are not finite, or none of them varies. Check the statistic."]
     messages, varies = [], variance > 0
     # Unsplit R-hat² is near 1 + τ/n at equilibrium, so only a large value proves anything for short chains.
-    if result.num_chains > 1 and not np.all(rhat[varies] ** 2 < 1.02 + 10 / result.num_draws):
+    if result.num_chains > 1 and not np.all(rhat[varies] ** 2 < 1.1 + 10 / result.num_draws):
         messages.append(
             f"The chains disagree: R-hat reaches {np.max(rhat[varies]):.2f}. Raise num_draws or num_warmup, "
             "and look for separate modes in result.statistics.chain_means."

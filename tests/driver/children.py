@@ -1,0 +1,63 @@
+"""Jobs that the tests run both here and in child processes, to kill them or to give them other devices."""
+
+import signal
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import mcjax
+from mcjax.driver import collect, journal
+
+STARTS = np.linspace(-1, 1, 14).reshape(7, 2)
+
+
+def log_gamma(x):
+    return jnp.sum(2 * x - jnp.exp(x))
+
+
+def long_run(path=None, num_draws=40_000):
+    return mcjax.run(
+        mcjax.RandomWalk(log_gamma, 1.0), STARTS, 4, num_draws=num_draws, burn_in=5, thin=3, checkpoint=path
+    )
+
+
+def spread_out(path=None):
+    """A run and a sample whose 7 and 9 chains divide evenly among no 2, 4 or 8 devices."""
+    options = {"record": lambda state, info: state.position, "stream": mcjax.Stream(covariance=True)}
+    run = mcjax.run(mcjax.NUTS(log_gamma, 0.3), STARTS, 0, num_draws=30, checkpoint=path, **options)
+    tuned = mcjax.sample(log_gamma, np.zeros(2), 0, num_chains=9, num_warmup=200, num_draws=500)
+    return {"draws": run.draws, "covariance": run.statistics.covariance, "sampled": tuned.draws}
+
+
+def main(job, *arguments):
+    if job == "resume":
+        # Commit after every few draws, so that a kill is likely to land inside a write.
+        journal._SAVE_SECONDS = journal._REST_FACTOR = 0
+        collect._SEGMENT_BYTES = 2000
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
+        print(long_run(arguments[0], 100_000).num_draws)
+    elif job == "spread":
+        folder, port, process = arguments
+        jax.config.update("jax_num_cpu_devices", 2 if int(port) else 4)
+        if int(port):
+            address = f"127.0.0.1:{port}"
+            jax.distributed.initialize(
+                address,
+                2,
+                int(process),
+                coordinator_bind_address=address,
+                cluster_detection_method="deactivate",
+            )
+        assert len(jax.devices()) == 4
+        np.savez(f"{folder}/{process}.npz", **spread_out(f"{folder}/checkpoint"))
+    elif job == "cached":
+        events = []
+        jax.monitoring.register_event_listener(lambda event, **_: events.append(event.rpartition("/")[2]))
+        long_run(num_draws=1)
+        print(events.count("cache_hits"), events.count("cache_misses"))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
