@@ -33,6 +33,19 @@ class Wrapper(Kernel):
         return evolve(self, kernel=self.kernel.retarget(transform))
 
 
+class ThinWrapper(Wrapper):
+    """A wrapper whose state is the inner kernel's own."""
+
+    def init(self, position: PyTree, key: Key) -> Any:
+        return self.kernel.init(position, key)
+
+    def refresh(self, state: Any, position: PyTree, key: Key) -> Any:
+        return self.kernel.refresh(state, position, key)
+
+    def draw(self, state: Any) -> PyTree:
+        return self.kernel.draw(state)
+
+
 @pytree_dataclass
 class Block(Wrapper):
     """Move one block of the position with any kernel, and hold the rest fixed.

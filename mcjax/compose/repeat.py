@@ -4,16 +4,16 @@ from typing import Any
 
 import jax
 
-from mcjax.compose.block import Wrapper
+from mcjax.compose.block import ThinWrapper
 from mcjax.compose.handover import condense
 from mcjax.core import checks, random
 from mcjax.core.kernel import as_kernel
-from mcjax.core.pytree import PyTree, pytree_dataclass, settle, static
+from mcjax.core.pytree import pytree_dataclass, settle, static
 from mcjax.core.random import Key
 
 
 @pytree_dataclass
-class Repeat(Wrapper):
+class Repeat(ThinWrapper):
     """Apply a kernel `num_steps` times: Pⁿ. It is compiled once, whatever the number.
 
     The state is the kernel's own. The info is that of the last turn, except that it flags the trouble
@@ -31,15 +31,6 @@ class Repeat(Wrapper):
 
     def __post_init__(self) -> None:
         settle(self, kernel=as_kernel(self.kernel), num_steps=checks.count("num_steps", self.num_steps))
-
-    def init(self, position: PyTree, key: Key) -> Any:
-        return self.kernel.init(position, key)
-
-    def refresh(self, state: Any, position: PyTree, key: Key) -> Any:
-        return self.kernel.refresh(state, position, key)
-
-    def draw(self, state: Any) -> PyTree:
-        return self.kernel.draw(state)
 
     def __call__(self, state: Any, key: Key) -> tuple[Any, Any]:
         state, infos = jax.lax.scan(self.kernel.__call__, state, random.split(key, self.num_steps))
