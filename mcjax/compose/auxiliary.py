@@ -4,10 +4,12 @@ A pseudo-marginal kernel's key must go wherever the position goes: to another pa
 estimator, or to another level of a ladder. The hot replicas of parallel tempering cannot follow at all.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 
+from mcjax.compose.handover import all_same
 from mcjax.core import checks
 from mcjax.core.kernel import Kernel, nested
 from mcjax.mcmc.pseudo_marginal import PseudoMarginal
@@ -16,6 +18,23 @@ from mcjax.mcmc.pseudo_marginal import PseudoMarginal
 def estimators(kernel: Kernel) -> list[Any]:
     """The noisy log densities, `(position, key) -> value`, inside a kernel."""
     return [part.kernel.logdensity for part in nested(kernel) if isinstance(part, PseudoMarginal)]
+
+
+def share_estimator(kernels: Sequence[Kernel], owner: str) -> bool:
+    """Whether any part is pseudo-marginal. Several are exact only if they carry one estimate between them."""
+    noisy = [kernel for kernel in kernels if estimators(kernel)]
+    if len(noisy) > 1 and not all_same([each for kernel in noisy for each in estimators(kernel)]):
+        raise ValueError(
+            f"{owner} has PseudoMarginal or PMMH parts with different estimators, which would bias the "
+            "draws. Build them all from the same function object; for PMMH, from one logprior and one "
+            "ParticleFilter."
+        )
+    if len(noisy) > 1 and any(map(_keeps_replicas, noisy)):
+        raise ValueError(
+            f"ParallelTempering cannot share its estimates with the other PseudoMarginal or PMMH parts of "
+            f"this {owner}, which would bias the draws. Put {owner} inside ParallelTempering."
+        )
+    return bool(noisy)
 
 
 def estimator_key(state: Any) -> jax.Array | None:
@@ -33,8 +52,12 @@ def with_estimator_key(state: Any, key: jax.Array | None) -> Any:
     return state._replace(inner=with_estimator_key(state.inner, key))
 
 
+def _keeps_replicas(kernel: Kernel) -> bool:
+    return any(getattr(part, "keeps_replicas", False) for part in nested(kernel))
+
+
 def warn_of_replicas(kernel: Kernel, owner: str) -> None:
-    if any(getattr(part, "keeps_replicas", False) for part in nested(kernel)):
+    if _keeps_replicas(kernel):
         checks.warn(
             f"ParallelTempering inside {owner} is biased whenever its target changes between steps, since "
             f"the hot replicas lag behind. Put {owner} inside ParallelTempering, or use SimulatedTempering, "

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-from mcjax.compose.auxiliary import estimator_key, estimators, with_estimator_key
+from mcjax.compose.auxiliary import estimator_key, share_estimator, with_estimator_key
 from mcjax.compose.casting import has_undecided
 from mcjax.compose.handover import (
     PartsState,
@@ -34,8 +34,8 @@ class Parts(Kernel):
             raise ValueError(f"{name} needs at least one kernel: {name}(first, second, ...).")
         kernels = tuple(as_kernel(kernel, f"{name}'s kernel {i}") for i, kernel in enumerate(kernels))
         targets = [target for target in map(target_of, kernels) if target is not None]
-        noisy = [estimator for kernel in kernels for estimator in estimators(kernel)]
-        settle(self, kernels=kernels, shares_target=all_same(targets), shares_estimator=all_same(noisy))
+        noisy = share_estimator(kernels, name)
+        settle(self, kernels=kernels, shares_target=all_same(targets), shares_estimator=noisy)
 
     @property
     def logdensity(self) -> LogDensity:
