@@ -49,8 +49,8 @@ class PseudoMarginal(Kernel):
     Around any other kernel (`Slice`, `HMC`, a `Cycle` of blocks), a step proposes a new key alone and
     then runs the kernel with the key fixed (Murray and Graham 2016). The info is `(estimator, kernel)`.
 
-    In a `Cycle` or `Mixture`, parts that wrap the same estimator share the key. Other parts do not see
-    it, so they may only move variables on which the estimate's relative error does not depend.
+    In a `Cycle` or `Mixture`, such parts must wrap the same estimator, and share the key. Other parts do
+    not see it, so they may only move variables on which the estimate's relative error does not depend.
 
     >>> def logdensity(x, key):  # the noise has mean 1 after exp
     ...     return -0.5 * x**2 + jax.random.normal(key) - 0.5
@@ -81,7 +81,7 @@ class PseudoMarginal(Kernel):
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
         def for_each_key(estimate: Any) -> Any:
-            return lambda position, key: transform(lambda x: estimate(x, key))(position)
+            return lambda position, key, **options: transform(lambda x: estimate(x, key, **options))(position)
 
         return evolve(self, kernel=self.kernel.retarget(for_each_key))
 

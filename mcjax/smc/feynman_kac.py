@@ -138,6 +138,8 @@ class ParticleKernel(Kernel):
         ancestors = _resample_if(resampled, chances, resample_key, self.resampling)
         log_weights = jnp.where(resampled, inherit(ancestors), state.log_weights)
         particles, log_potentials = self._move(flow, state, ancestors, input, move_key)
+        # A dead particle may have left the model's domain, where NaN is no fault.
+        log_potentials = jnp.where(log_weights > -jnp.inf, log_potentials, 0)
         state, info = self._weigh(state, particles, log_weights + log_potentials)
         return state, info._replace(resampled=resampled, nonfinite=info.nonfinite | broken), ancestors
 

@@ -146,6 +146,8 @@ class ParticleFilter(ParticleKernel):
     inputs: PyTree = None
     proposal: str = "bootstrap"
     auxiliary: bool = static(default=False)
+    _partial_steps: str = static(default="", init=False, repr=False)
+    """Noted for a model that is built only inside compiled code, where the observations cannot be read."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -158,10 +160,12 @@ class ParticleFilter(ParticleKernel):
         )
         if self.observations is not None:
             models.check_inputs(self.inputs, self._length())
-        if not self._has_parameters():
+        if self._has_parameters():
+            settle(self, _partial_steps=_find_partial(self.observations))
+        else:
             settle(self, model=models.as_model(self.model))
             self._flow(None)
-            _report_partial(self.model, self.observations)
+            _report_partial(self.model, _find_partial(self.observations))
 
     def init(self, position: PyTree, key: Key | int, *, input: Any = None) -> ParticleState:
         """The state before the first observation. Online, give an example of the model's `input`, if any."""
@@ -171,8 +175,7 @@ class ParticleFilter(ParticleKernel):
         input = models.input_at(self.inputs, jnp.int32(0)) if input is None else as_arrays(input, "input")
         if self.observations is not None:
             models.check_observation(model, take(self.observations, 0), input)
-        if self._has_parameters():
-            _report_partial(model, self.observations)
+        _report_partial(model, self._partial_steps)
         return self._empty(position, lambda key: sample_state(model, None, input, key))
 
     def update(
@@ -185,6 +188,8 @@ class ParticleFilter(ParticleKernel):
         observation = as_arrays(observation, "observation")
         input = None if input is None else as_arrays(input, "input")
         state, info = compiled(_update, self, state, observation, input, random.as_key(key))
+        if not checks.is_traced(state) and _find_partial(ravel(jax.device_get(observation))[None]):
+            _report_partial(self._model(state.position), str(state.time - 1))
         report(info, state.time - 1)
         return state, info
 
@@ -240,18 +245,19 @@ class ParticleFilter(ParticleKernel):
         return leading_size(self.observations)
 
 
-def _report_partial(model: Any, observations: PyTree) -> None:
-    if (
-        observations is None
-        or checks.is_traced(observations)
-        or getattr(model, "partial_observations", False)
-    ):
-        return
+def _find_partial(observations: PyTree) -> str:
+    """The time steps at which only some entries are NaN, in words. Empty if there are none to be seen."""
+    if observations is None or checks.is_traced(observations):
+        return ""
     absent = np.isnan(ravel(jax.tree.map(np.asarray, observations), batch_axes=1))
-    if len(steps := np.flatnonzero(absent.any(1) & ~absent.all(1))):
+    return checks.list_some(np.flatnonzero(absent.any(1) & ~absent.all(1)))
+
+
+def _report_partial(model: Any, steps: str) -> None:
+    if steps and not getattr(model, "partial_observations", False):
         checks.warn(
-            f"observations is partly NaN at time step {checks.list_some(steps)}, and those steps are skipped "
-            "whole. To use the rest, handle NaN in the model and set its partial_observations=True."
+            f"observations is partly NaN at time step {steps}, and those steps are skipped whole. "
+            "To use the rest, handle NaN in the model and set its partial_observations=True."
         )
 
 

@@ -1,5 +1,6 @@
 """MCMC on the parameters and paths of a state-space model (Andrieu, Doucet and Holenstein 2010)."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, field
@@ -18,7 +19,7 @@ from mcjax.core.random import Key
 from mcjax.core.resampling import draw_ancestors, draw_ancestors_given
 from mcjax.driver.run import check_concrete
 from mcjax.driver.scan import scan
-from mcjax.mcmc.pseudo_marginal import PseudoMarginal
+from mcjax.mcmc.pseudo_marginal import PseudoMarginal, PseudoMarginalState
 from mcjax.mcmc.random_walk import RandomWalk
 from mcjax.smc.compiling import compiled
 from mcjax.smc.feynman_kac import ParticleState, call, take
@@ -34,8 +35,8 @@ _PILOT_ROUNDS = 8
 class ParticlePosterior:
     """The noisy log density `(position, key) -> log prior + log Ẑ`, for `mcjax.PseudoMarginal`.
 
-    It is -inf outside the prior's support and when the filter collapses. If NaN weights caused the
-    collapse it is NaN, which kernels reject and flag.
+    It is -inf outside the prior's support and when the filter collapses. If any weight was NaN or +inf
+    it is NaN, which kernels reject and flag.
 
     >>> from mcjax.targets import PoissonTracking
     >>> kernel = ParticleFilter(PoissonTracking, [3, 1, 4], num_particles=50)  # the position is the scale
@@ -56,18 +57,36 @@ class ParticlePosterior:
             )
 
     def __call__(self, position: PyTree, key: Key | int) -> jax.Array:
+        value, broken = self._estimate(position, key)
+        return jnp.where(broken, jnp.nan, value)
+
+    def _estimate(self, position: PyTree, key: Key | int) -> tuple[jax.Array, jax.Array]:
+        """The estimate with broken weights counted as zero, and whether any of them bore on it."""
         prior = call("logprior", self.logprior, position)
         result = compiled(run_series, self.kernel, position, random.as_key(key))
-        broken = (result.info.collapsed & result.info.nonfinite).any()
-        return jnp.where(prior == -jnp.inf, prior, jnp.where(broken, jnp.nan, prior + result.log_likelihood))
+        possible, collapsed = prior != -jnp.inf, result.info.collapsed
+        broken = (result.info.nonfinite & (jnp.cumsum(collapsed) == collapsed)).any()  # up to a collapse
+        return jnp.where(possible, prior + result.log_likelihood, prior), possible & broken
+
+
+@pytree_dataclass
+class _Forgiving(ParticlePosterior):
+    """Counts broken weights as zero. One number cannot also tell of them, so it adds a flag to `faults`."""
+
+    def __call__(self, position: PyTree, key: Key | int, faults: list[Any] | None = None) -> jax.Array:
+        value, broken = self._estimate(position, key)
+        if faults is not None:
+            faults.append(broken)
+        return value
 
 
 @pytree_dataclass
 class PMMH(PseudoMarginal):
     """Particle marginal Metropolis–Hastings: a random walk on the parameters, with a filter at each proposal.
 
-    The positions follow the exact posterior for any number of particles. For another proposal, or for
-    blocks, build the kernels on a `ParticlePosterior` and wrap them in one `mcjax.PseudoMarginal`.
+    The positions follow the exact posterior for any number of particles. A NaN weight counts as zero,
+    and sets `info.nonfinite`. For blocks, cycle `Block(PMMH(logprior, kernel, scale), name)` with one
+    `logprior` and one `kernel`. For another proposal, see `ParticlePosterior`.
 
     Args:
         logprior: of the parameters.
@@ -80,8 +99,14 @@ class PMMH(PseudoMarginal):
     """
 
     def __init__(self, logprior: LogDensity, kernel: ParticleFilter, scale: Any, **options: Any) -> None:
-        posterior: Any = ParticlePosterior(logprior, kernel)
+        posterior: Any = _Forgiving(logprior, kernel)
         settle(self, kernel=RandomWalk(posterior, scale, **options))
+
+    def __call__(self, state: PseudoMarginalState, key: Key) -> tuple[PseudoMarginalState, Any]:
+        faults: list[Any] = []
+        walk = self.kernel.retarget(lambda estimate: functools.partial(estimate, faults=faults))
+        state, info = PseudoMarginal.__call__(evolve(self, kernel=walk), state, key)
+        return state, info._replace(nonfinite=jnp.stack([info.nonfinite, *faults]).any())
 
 
 def _replicates(kernel: ParticleFilter, position: PyTree, keys: Key) -> jax.Array:

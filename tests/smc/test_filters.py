@@ -174,6 +174,34 @@ def test_partly_missing_rows_are_reported_if_the_model_cannot_use_them():
         smc.ParticleFilter(Walker(), PLANE_DATA)
 
 
+def test_so_are_those_of_a_model_with_parameters_and_those_that_arrive_online():
+    def model(position):
+        return smc.StateSpaceModel(LEVEL.sample_initial, LEVEL.sample_transition, lambda y, x, t: y.sum())
+
+    def trace(model):  # the kernel is an argument, as in every compiled call, so its data cannot be read
+        kernel = smc.ParticleFilter(model, PLANE_DATA, inputs=PLANE_INPUTS)
+        jax.eval_shape(lambda kernel: kernel.init(0.0, 0), kernel)
+
+    trace(lambda position: PLANE)
+    with pytest.warns(SamplingWarning, match="partly NaN at time step 2,"):
+        trace(model)
+    kernel = smc.ParticleFilter(model, num_particles=2)
+    state, _ = kernel.update(jax.jit(kernel.init)(0.0, 0), PLANE_DATA[0], 0)
+    with pytest.warns(SamplingWarning, match="partly NaN at time step 1,"):
+        kernel.update(state, PLANE_DATA[2], 1)
+
+
+def test_nan_at_a_particle_that_is_already_dead_is_no_fault():
+    def log_potential(x, previous, t):
+        return jnp.log((x > 0) * 1.0) if previous is None else 0 * jnp.sqrt(x)
+
+    flow = smc.FeynmanKac(
+        lambda t, key: random.normal(key), lambda x, t, key: x, log_potential, np.arange(2), ess_threshold=0
+    )
+    info = smc.sweep(flow, 0).info
+    assert info.effective_size[1] < 600 and not info.nonfinite.any()
+
+
 def test_there_are_44100_self_avoiding_walks_of_length_ten():
     steps = jnp.array([1, -1, 32, -32])  # a site is x + 32 y; unused entries stay at the origin
 

@@ -51,6 +51,55 @@ def test_pmmh_is_exact_with_four_particles_and_composes(posterior):
     assert_moments(result.draws["variance"], posterior[0])
 
 
+def test_blocks_of_pmmh_carry_one_estimate():
+    def two_part(position):
+        return model({"variance": jnp.exp(position).sum()})
+
+    def block(index, kernel):
+        return mcjax.Block(smc.PMMH(jnp.sum, kernel, 1.0), index)
+
+    kernel = smc.ParticleFilter(two_part, LEVEL_DATA, num_particles=2)
+    cycle = mcjax.Cycle(block(0, kernel), block(1, kernel))
+
+    def steps(key):
+        def record(state, info):
+            return state.parts[0].inner.logdensity, state.parts[1].inner.logdensity, info[1].accepted
+
+        return mcjax.scan(cycle, cycle.init(np.zeros(2), key), key, 30, record=record)[1]
+
+    first, second, accepted = jax.device_get(jax.jit(steps)(random.as_key(0)))
+    assert 0 < accepted.sum() < 30
+    np.testing.assert_allclose(first[~accepted], second[~accepted])
+    with pytest.raises(ValueError, match="PMMH parts with different estimators"):
+        mcjax.Cycle(block(0, kernel), block(1, dataclasses.replace(kernel, num_particles=3)))
+    with pytest.raises(ValueError, match="Put Mixture inside ParallelTempering"):
+        mcjax.Mixture(mcjax.ParallelTempering(block(0, kernel), [1, 0.5]), block(1, kernel))
+
+
+def test_pmmh_counts_nan_weights_as_zero_and_flags_them():
+    def halved(position):  # for a positive position, the half of the particles above zero get NaN weights
+        return smc.StateSpaceModel(
+            lambda t, key: random.normal(key),
+            lambda x, t, key: x,
+            lambda y, x, t: jnp.where((x > 0) & (position["a"] > 0), jnp.nan, 0),
+        )
+
+    def flat(position):
+        return jnp.log((position["a"] < 10) * 1.0)
+
+    kernel = smc.ParticleFilter(halved, [0.0], num_particles=1000)
+    chain = mcjax.Block(smc.PMMH(flat, kernel, 1e-3), "a")
+
+    def step(a, key):
+        state, info = chain(chain.init({"a": a}, key), random.fold_in(key, 9))
+        return state.logdensity, info.nonfinite, smc.ParticlePosterior(flat, kernel)({"a": a}, key)
+
+    values, flags, bare = jax.jit(jax.vmap(step, (0, None)))(np.array([-1.0, 1.0, 20.0]), random.as_key(0))
+    assert flags.tolist() == [False, True, False]
+    np.testing.assert_allclose(values, [0, np.log(0.5), -np.inf], atol=4.5 / 1000**0.5)
+    np.testing.assert_allclose(bare, [0, np.nan, -np.inf], atol=1e-12)
+
+
 def test_particle_gibbs_matches_the_posterior_of_parameters_and_path(posterior):
     kernel = smc.ParticleFilter(model, LEVEL_DATA, num_particles=4)
 
