@@ -140,6 +140,7 @@ def share_categories(p: jax.Array, q: jax.Array, key: Key) -> tuple[jax.Array, j
     overlap = jnp.minimum(p, q)
     rests = jnp.stack([p, q]) - overlap
     apart = coin < rests.sum(-1).min(0)  # the lesser of two equal sums, so that neither rest is empty
+    apart |= ~overlap.any(-1)  # the rests of disjoint laws may sum to just under 1
     first, second = invert(jnp.where(apart[..., None], rests, overlap), uniform)
     return first, second
 

@@ -29,6 +29,7 @@ class UnbiasedEstimate(Estimate):
         meeting_times: for each pair, the first t with X_t = Y_{t − lag}.
         exhausted: which pairs gave no valid estimate. Under `jit` or `vmap` that makes `mean` NaN;
             otherwise it raises an error.
+        trouble: for each flag of the kernel's info, such as "diverged", how often each pair set it.
         cost: steps of the plain kernel over all pairs, with two for a coupled step.
         pilot_cost: the same, for the pilot run.
         lag, burn_in, num_draws: as given, or as the pilot chose them.
@@ -39,6 +40,7 @@ class UnbiasedEstimate(Estimate):
     correction: PyTree
     meeting_times: Any
     exhausted: Any
+    trouble: dict[str, Any]
     cost: Any
     pilot_cost: int
     lag: int
@@ -131,6 +133,7 @@ def unbiased(
         correction=narrow(correction),
         meeting_times=pairs.meeting_times,
         exhausted=failed,
+        trouble={kind: counts for kind, counts in pairs.trouble.items() if kind != lagged.OUT_OF_TRIES},
         cost=lagged.cost(pairs, plan),
         pilot_cost=pilot_cost,
         lag=lag,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from mcjax.compose.block import Block, Wrapper
+from mcjax.compose.block import Block, ThinWrapper
 from mcjax.compose.cycle import Cycle
 from mcjax.compose.gibbs import Gibbs
 from mcjax.compose.mixture import Mixture
@@ -42,6 +42,7 @@ _COUPLINGS: dict[type, dict[str | None, Callable[..., Any]]] = {
     Gibbs: {None: sides.common, "metropolis": sides.metropolis},
 }
 _NAMES = ("common", "reflection", "maximal", "metropolis")
+_CACHE_ROUNDING = 64  # in units of the last place; more than that only delays a meeting
 _WALK_SCALE = 0.05  # in leapfrog steps: it leaves HMC's law almost as it was, and is nearly always accepted
 
 
@@ -55,7 +56,7 @@ def _unwrap(kernel: Kernel) -> Any:
 
 
 @pytree_dataclass
-class WithCoupling(Wrapper):
+class WithCoupling(ThinWrapper):
     """A kernel together with the way to couple it. Run alone, it is just that kernel.
 
     Args:
@@ -87,15 +88,6 @@ class WithCoupling(Wrapper):
             checks.function("joint", self.joint)
         max_tries = min(checks.count("max_tries", self.max_tries), 2**31 - 2)
         settle(self, kernel=as_kernel(self.kernel), max_tries=max_tries)
-
-    def init(self, position: PyTree, key: Key) -> Any:
-        return self.kernel.init(position, key)
-
-    def refresh(self, state: Any, position: PyTree, key: Key) -> Any:
-        return self.kernel.refresh(state, position, key)
-
-    def draw(self, state: Any) -> PyTree:
-        return self.kernel.draw(state)
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
         joint = None if self.joint is None else transform(self.joint)
@@ -180,13 +172,19 @@ def _as_sides(kernel: Any, found: list[_Side], choice: WithCoupling | None = Non
     return found[-1]
 
 
-def _memory(state: Any) -> list[Any]:
-    """A state's leaves but the caches, which follow from the position up to rounding."""
-    return [
-        leaf
-        for path, leaf in jax.tree.leaves_with_path(state)
-        if not {jax.tree_util.keystr((entry,), simple=True) for entry in path} & {"logdensity", "gradient"}
-    ]
+def _same_memory(first: Any, second: Any) -> jax.Array:
+    """Whether two states are equal, but for the rounding in their caches."""
+
+    def agree(path: tuple[Any, ...], a: jax.Array, b: jax.Array) -> Any:
+        names = {jax.tree_util.keystr((entry,), simple=True) for entry in path}
+        if "gradient" in names:
+            return True
+        if "logdensity" in names:  # it may be a noisy estimate, which is no cache
+            slack = _CACHE_ROUNDING * jnp.finfo(jnp.result_type(a, 1.0)).eps
+            return jnp.allclose(a, b, rtol=slack, atol=slack)
+        return jnp.all(a == b)
+
+    return jnp.array(jax.tree.leaves(jax.tree.map_with_path(agree, first, second))).all()
 
 
 class PairState(NamedTuple):
@@ -234,7 +232,7 @@ class Coupled(Kernel):
         forgetful = all(side.couplings for side in found)  # an unknown kernel may hold, say, a momentum
 
         def compare(_: Any, pair: PairState) -> PairState:
-            same = equal(*pair.position) & (forgetful or equal(*map(_memory, pair[:2])))
+            same = equal(*pair.position) & (forgetful or _same_memory(pair.first, pair.second))
             met = pair.met | same
             return PairState(pair.first, select(met, pair.first, pair.second), met)
 

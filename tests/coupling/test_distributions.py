@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 from mcjax import SamplingWarning, coupling
 from mcjax.core import random
+from mcjax.coupling.distributions import share_categories
 from tests.coupling.laws import Exponential
 from tests.finite.chains import fit
 
@@ -92,3 +93,8 @@ def test_reflection_is_maximal_and_moves_along_the_means(dtype):
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_disjoint_categories_never_meet_though_their_sums_round_down():
+    first, second = many(share_categories)(np.array([0, 0.99, 0]), np.array([0, 0, 0.99]))
+    assert set(np.asarray(first)) == {1} and set(np.asarray(second)) == {2}

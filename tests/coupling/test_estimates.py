@@ -158,7 +158,8 @@ def test_trouble_is_reported():
         return unbiased(kernel, start, jnp.log, 0, num_pairs=50, lag=5, burn_in=5, num_draws=50)
 
     with pytest.warns(mcjax.SamplingWarning) as caught:
-        assert estimate(1.0).nonfinite > 0
+        result = estimate(1.0)
+    assert result.nonfinite > 0 and result.trouble["nonfinite"].any() and not result.trouble["diverged"].any()
     assert "NaN or infinite density" in str(caught[0].message) and "statistic was NaN" in str(
         caught[1].message
     )

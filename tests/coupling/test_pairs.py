@@ -10,6 +10,7 @@ from scipy import stats
 
 import mcjax
 from mcjax.core import random
+from mcjax.core.kernel import State
 from mcjax.core.pytree import ravel
 from mcjax.coupling import NoCouplingError, WithCoupling, couple
 from tests.coupling.laws import Exponential
@@ -196,6 +197,12 @@ def test_equal_positions_are_no_meeting_while_memories_differ():
     coupled = couple(WithCoupling(Drifting(), "common"))
     first, second = jax.jit(lambda: mcjax.scan(coupled, coupled.init((X, Y), 0), 0, 3)[1])()
     assert np.array_equal(*first) and second.met.tolist() == [False, True, True]
+
+
+def test_equal_positions_are_no_meeting_while_noisy_estimates_differ():
+    join = jax.jit(couple(WithCoupling(Drifting(), "common")).join)
+    assert not join(State(X, -3.0), State(X, -3.1)).met
+    assert join(State(X, -3.0), State(X, -3.0 + 1e-15)).met
 
 
 def test_run_drives_pairs_and_met_chains_stay_together(float32):
