@@ -69,11 +69,11 @@ class Hull(NamedTuple):
 
     def quantile(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The quantiles of the hull's law, and the hull's height there."""
-        target = u * self.totals[-1]
-        piece = locate(self.totals, target)
-        starts = jnp.where(self.strides > 0, self.totals[:-1], self.totals[1:])
-        share = jnp.abs(target - pick(starts, piece)) * pick(self.spans / jnp.diff(self.totals), piece)
-        fall = -jnp.log1p(-jnp.minimum(share, 1 - jnp.finfo(target.dtype).eps))
+        levels = self.totals / self.totals[-1]  # scaling u instead would store every draw once more
+        piece = locate(levels, u)
+        starts = jnp.where(self.strides > 0, levels[:-1], levels[1:])
+        share = jnp.abs(u - pick(starts, piece)) * pick(self.spans / jnp.diff(levels), piece)
+        fall = -jnp.log1p(-jnp.minimum(share, 1 - jnp.finfo(levels.dtype).eps))
         return pick(self.anchors, piece) + fall * pick(self.strides, piece), pick(self.tops, piece) - fall
 
 

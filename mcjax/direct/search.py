@@ -37,19 +37,28 @@ def locate(totals: jax.Array, target: jax.Array) -> jax.Array:
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(depth), halve, jnp.zeros(target.shape, jnp.int32))
 
 
+def _mirror(word: jax.Array) -> jax.Array:
+    return jnp.where(word < 0, jnp.iinfo(word.dtype).min - word, word)
+
+
+def _rank(number: jax.Array) -> jax.Array:
+    """The integer that gives a float's place among all floats."""
+    return _mirror(jax.lax.bitcast_convert_type(number, jnp.dtype(f"int{jnp.finfo(number.dtype).bits}")))
+
+
+def sort_floats(numbers: jax.Array) -> jax.Array:
+    """A vector without NaN in rising order. On the CPU, XLA sorts integers much faster than floats."""
+    return jax.lax.bitcast_convert_type(_mirror(jax.lax.sort(_rank(numbers), is_stable=False)), numbers.dtype)
+
+
 def first_float(reached: Callable[[jax.Array], Any], low: jax.Array, high: jax.Array) -> jax.Array:
     """The least float in (low, high] at which a monotone condition holds, or `high`.
 
     It bisects the floats' ranks rather than their values, so one step for each bit finds it exactly.
     """
-    bits = jnp.finfo(low.dtype).bits
-    integer = jnp.dtype(f"int{bits}")
-
-    def mirror(word: jax.Array) -> jax.Array:
-        return jnp.where(word < 0, jnp.iinfo(integer).min - word, word)
 
     def value(rank: jax.Array) -> jax.Array:
-        number = jax.lax.bitcast_convert_type(mirror(rank), low.dtype)
+        number = jax.lax.bitcast_convert_type(_mirror(rank), low.dtype)
         return jnp.where(jnp.abs(number) < jnp.finfo(low.dtype).tiny, 0, number)  # XLA has no subnormals
 
     def halve(_: Any, ranks: Any) -> Any:
@@ -58,5 +67,4 @@ def first_float(reached: Callable[[jax.Array], Any], low: jax.Array, high: jax.A
         holds = reached(value(middle))
         return jnp.where(holds, below, middle), jnp.where(holds, middle, above)
 
-    ranks = tuple(mirror(jax.lax.bitcast_convert_type(end, integer)) for end in (low, high))
-    return value(jax.lax.fori_loop(0, bits, halve, ranks)[1])
+    return value(jax.lax.fori_loop(0, jnp.finfo(low.dtype).bits, halve, (_rank(low), _rank(high)))[1])

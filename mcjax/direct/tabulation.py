@@ -18,7 +18,7 @@ from mcjax.core import checks, random
 from mcjax.core.pytree import pytree_dataclass
 from mcjax.core.random import Key
 from mcjax.direct.calls import REAL_LINE, as_support, compiled, log_values
-from mcjax.direct.search import locate, pick, running_total
+from mcjax.direct.search import locate, pick, running_total, sort_floats
 
 _DEGREE = 7
 _MAX_ROUNDS = 24
@@ -256,11 +256,16 @@ def _hidden_peaks(logs: jax.Array) -> jax.Array:
 
     A distant, narrow mode shows only as a bump in logarithms that are all hugely negative.
     """
-    before = jnp.concatenate([jnp.roll(logs[-2:-1], 1, axis=1), logs[:-1]])
-    after = jnp.concatenate([logs[1:], jnp.roll(logs[1:2], -1, axis=1)])
-    drop = logs - jnp.minimum(before, after)
-    peak = (logs >= jnp.maximum(before, after)) & (drop > 2) & (drop < jnp.inf)
-    return jnp.where(peak, logs + 4 * drop, -jnp.inf).max(0)
+
+    def rise(before: jax.Array, here: jax.Array, after: jax.Array) -> jax.Array:
+        drop = here - jnp.minimum(before, after)
+        peak = (here >= jnp.maximum(before, after)) & (drop > 2) & (drop < jnp.inf)
+        return jnp.where(peak, here + 4 * drop, -jnp.inf)
+
+    # The ends go apart, as joining the neighbouring cells' points on would copy the whole table twice.
+    first = rise(jnp.roll(logs[-2], 1), logs[0], logs[1])
+    last = rise(logs[-2], logs[-1], jnp.roll(logs[1], -1))
+    return jnp.maximum(rise(logs[:-2], logs[1:-1], logs[2:]).max(0), jnp.maximum(first, last))
 
 
 def _even_out(cells: _Cells, skeleton: jax.Array, tolerance: Any) -> jax.Array:
@@ -282,4 +287,4 @@ def _even_out(cells: _Cells, skeleton: jax.Array, tolerance: Any) -> jax.Array:
     cell = locate(totals, targets)
     share = (targets - pick(totals, cell)) / pick(jnp.diff(totals), cell)
     inner = pick(cells.edges, cell) + share * pick(jnp.diff(cells.edges), cell)
-    return jnp.sort(jnp.concatenate([kept, jnp.clip(inner, skeleton[0], skeleton[-1])]))
+    return sort_floats(jnp.concatenate([kept, jnp.clip(inner, skeleton[0], skeleton[-1])]))
