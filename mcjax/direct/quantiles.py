@@ -168,10 +168,12 @@ class FiniteQuantile:
 
     def _evaluate(self, u: jax.Array) -> PyTree:
         target = jnp.maximum(u * self.totals[-1], jnp.finfo(self.dtype).tiny)
-        index = locate(self.totals, target)
+        index, unusable = locate(self.totals, target), self.invalid | ~((u >= 0) & (u <= 1))
         if self.values is None:
-            return jnp.where(self.invalid, -1, index)
-        return jax.tree.map(lambda leaf: blank(self.invalid, leaf[index]), self.values)
+            return jnp.where(unusable, -1, index)
+        return jax.tree.map(
+            lambda leaf: blank(unusable.reshape(u.shape + (1,) * (leaf.ndim - 1)), leaf[index]), self.values
+        )
 
 
 def blank(where: Any, leaf: jax.Array) -> jax.Array:

@@ -13,7 +13,8 @@ def running_total(masses: jax.Array) -> jax.Array:
     A parallel `cumsum` rounds each prefix in its own way, which would give those a chance of being drawn.
     """
     totals = jnp.cumsum(masses)
-    totals = jax.lax.cummax(jnp.where(masses > jnp.finfo(masses.dtype).eps / 8 * totals, totals, 0))
+    negligible = jnp.finfo(masses.dtype).eps / (8 * len(masses))  # even all together, as the next gets them
+    totals = jax.lax.cummax(jnp.where(masses > negligible * totals, totals, 0))
     return jnp.pad(totals, (1, 0))
 
 

@@ -75,7 +75,7 @@ def quantile_from_density(
     logdensity: Callable[[Any], Any],
     *,
     support: Any = REAL_LINE,
-    center: Any = 0.0,
+    center: Any = None,
     scale: Any = 1.0,
     tolerance: float | None = None,
     num_cells: int = 256,
@@ -89,8 +89,9 @@ def quantile_from_density(
     Args:
         logdensity: the log density at one point, up to a constant.
         support: the interval outside which the density is zero.
-        center, scale: where, and on what scale, the search of an unbounded support is finest. They
-            matter for a narrow feature that leaves no trace in the log density around it.
+        center, scale: where, and on what scale, the search is finest: by default at the support's finite
+            ends, or else at 0. They matter for a narrow feature that leaves no trace in the log density
+            around it.
         tolerance: for max |F(quantile(u)) − u|. By default 1e-10 in float64 and 1e-5 in float32.
         num_cells: the size of the table.
 
@@ -106,7 +107,7 @@ def quantile_from_density(
         _tabulate,
         logdensity,
         support,
-        checks.number("center", center, np.isfinite, "real"),
+        None if center is None else checks.number("center", center, np.isfinite, "real"),
         checks.positive("scale", scale),
         checks.positive("tolerance", tolerance),
         num_cells=checks.count("num_cells", num_cells, minimum=16),
@@ -189,11 +190,14 @@ def _first_edges(support: jax.Array, center: Any, scale: Any, num_cells: int) ->
     has_lower, has_upper = jnp.isfinite(support)
     width = upper - lower
     within = jnp.where(even < 0, lower + width * (growth / (1 + growth)), upper - width / (1 + growth))
+    around = scale * spread if center is None else center + scale * spread
     edges = jnp.select(
         [has_lower & has_upper, has_lower, has_upper],
         [within, lower + scale * growth, upper - scale * growth[::-1]],
-        center + scale * spread,
+        around,
     )
+    if center is not None:  # the ends keep half of the edges
+        edges = jnp.sort(jnp.where(np.arange(num_cells + 1) % 2, around, edges).at[-1].set(edges[-1]))
     # A density may have a pole at an end, so it is never evaluated there.
     margin = jnp.where(jnp.isfinite(support), jnp.abs(support) * precision.eps, 0)
     return jnp.clip(edges, lower + margin[0], upper - margin[1]).astype(support.dtype)

@@ -90,3 +90,9 @@ def test_finite_laws_with_values():
 def test_bad_weights(weights):
     with pytest.raises(ValueError, match="weights must be"):
         quantile_from_weights(weights)
+
+
+def test_a_million_tiny_weights_keep_their_mass_in_float32(float32):
+    weights = np.concatenate([[1], np.full(10**6, 1e-8), [1e-3]])
+    found = quantile_from_weights(weights)(np.array([1.005, 1.0105, 1.1, np.nan]) / weights.sum())
+    assert abs(found[0] - 500_000) < 1000 and found[1:].tolist() == [10**6 + 1, -1, -1]

@@ -37,6 +37,12 @@ def test_any_gamma_and_its_constant(shape, log_rate):
     assert quantile.log_evidence == pytest.approx(special.gammaln(shape) - shape * np.log(rate), abs=1e-5)
 
 
+@pytest.mark.parametrize("support", [LINE, POSITIVE, (-50, 5000)])
+def test_a_center_finds_an_island_on_any_support(support):
+    quantile = quantile_from_density(density(1000, gap=1), support=support, center=1000)
+    assert error_of(quantile, lambda x: OTHERS["gap"][2](x - 1000)) < 1e-10
+
+
 def test_it_is_a_distribution():
     quantile = quantile_from_density(density(log=2, linear=-1), support=POSITIVE)
     x = np.array([-1.0, 0.5, 7.0])
