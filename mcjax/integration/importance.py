@@ -20,6 +20,7 @@ from mcjax.direct.quantiles import blank
 from mcjax.integration.moments import (
     along_draws,
     broken_draws,
+    is_zero,
     real_values,
     report,
     size_from_spreads,
@@ -101,7 +102,7 @@ def importance_sampling(
         smooth=checks.choice("smooth", smooth, (True, False)),
     )
     _report_weights(result)
-    if report(result) and any(np.any(leaf) for leaf in jax.tree.leaves(result.standard_error)):
+    if report(result) and not is_zero(result):
         _report_tail(result, smooth)
     return result
 
@@ -232,12 +233,12 @@ def _estimate(
     if self_normalize or smooth:
         smoothed, weights_k = smooth_tail(raw)
         log_weights, pareto_k = smoothed if smooth else raw, jnp.maximum(pareto_k, weights_k)
-    log_shares, log_total = weights.normalize(log_weights)
     about = _describe(raw, pareto_k)
 
     def summarise(leaf: jax.Array) -> jax.Array:
         if self_normalize:
-            share = along_draws(jnp.exp(log_shares), leaf).astype(leaf.dtype)
+            # Not exp(log w − log Σw), which rounding scales by several percent if log w is near 10⁶.
+            share = along_draws(jax.nn.softmax(log_weights), leaf).astype(leaf.dtype)
             mean = (share * leaf).sum(0)
             mean += (share * (leaf - mean)).sum(0)  # the shares add up to one only roughly
             error = spread(share * (leaf - mean), 1 - 1 / num_draws)
@@ -248,7 +249,7 @@ def _estimate(
             mean = terms.mean(0)
             error = spread(terms - mean, num_draws * (num_draws - 1.0))
             plain = jnp.sqrt(jnp.maximum((terms * leaf).mean(0) - mean**2, 0))
-        return jnp.stack([blank(~jnp.isfinite(log_total), mean), error, plain])
+        return jnp.stack([blank(~jnp.isfinite(about["log_evidence"]), mean), error, plain])
 
     summaries = jax.tree.map(summarise, values)
     mean, error, plain = (jax.tree.map(lambda leaf, row=row: leaf[row], summaries) for row in range(3))

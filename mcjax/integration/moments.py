@@ -181,6 +181,12 @@ def chunking(num_draws: Any, chunk_size: Any, name: str = "num_draws") -> dict[s
     }
 
 
+def is_zero(estimate: Estimate) -> bool:
+    """Whether every value was zero. Values that a method cancelled exactly have an infinite size instead."""
+    sizes = jax.tree.map(np.isinf, estimate.effective_size)
+    return not any(np.any(leaf) for leaf in jax.tree.leaves((estimate.mean, estimate.standard_error, sizes)))
+
+
 def report(estimate: Estimate, name: str = "integrand") -> bool:
     """Warn of what spoils any estimate. True if it is concrete and finite, so worth further checks."""
     if checks.is_traced(estimate):
@@ -191,7 +197,7 @@ def report(estimate: Estimate, name: str = "integrand") -> bool:
             "Mend it where it is undefined, for instance with jnp.where."
         )
         return False
-    if not any(np.any(leaf) for leaf in jax.tree.leaves((estimate.mean, estimate.standard_error))):
+    if is_zero(estimate):
         checks.warn(
             f"The {name} was zero at every draw, so the standard error of 0 means nothing. "
             "For a rare event, use importance_sampling or tail_probability."

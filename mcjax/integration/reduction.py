@@ -14,7 +14,7 @@ from mcjax.core.positions import as_arrays, conform
 from mcjax.core.pytree import PyTree, pytree_dataclass, ravel
 from mcjax.core.random import Key
 from mcjax.direct.calls import compiled, reals
-from mcjax.integration.moments import accumulate, chunking, real_values, report, spread, unit_of
+from mcjax.integration.moments import accumulate, chunking, real_values, report, spread
 from mcjax.integration.plain import Integrand, draw
 
 _ALARM = 6.0  # standard errors
@@ -149,7 +149,9 @@ def regress(values: PyTree, controls: jax.Array) -> PyTree:
     """Least-squares coefficients for each entry, on a last axis. Controls may be redundant or constant."""
     centred = controls - controls[0]
     centred -= centred.mean(0)
-    scales = unit_of(spread(centred, 1))
+    scales = spread(centred, 1)
+    # A constant control's row of the inverse is rounding noise, which must not be magnified.
+    scales = jnp.where(scales == 0, jnp.inf, scales)
     solver = jnp.linalg.pinv(centred / scales, rtol=100 * jnp.finfo(controls.dtype).eps) / scales[:, None]
     return jax.tree.map(
         lambda leaf: jnp.einsum(

@@ -26,6 +26,7 @@ from mcjax.integration.moments import (
 from mcjax.integration.plain import Integrand
 
 _BLOCK = 4096
+_LEAST_FREEDOM = 8  # with fewer degrees, a 95% interval that assumes many covers at most 91%
 
 
 @pytree_dataclass
@@ -35,11 +36,13 @@ class Stratified(Estimate):
     Attributes:
         counts: the draws in each stratum.
         empty: for each stratum, whether it has no mass or gave no finite value. The mean is then NaN.
+        unstable: the error comes mostly from strata with very few draws, so the interval is too narrow.
     """
 
     _: KW_ONLY
     counts: Any
     empty: Any
+    unstable: Any
 
 
 def stratified(
@@ -88,7 +91,11 @@ def stratified(
             f"Stratum {checks.list_some(np.flatnonzero(result.empty))} is empty: every draw or value "
             "there is NaN or infinite. Check draw_within and the integrand, or leave that stratum out."
         )
-    report(result)
+    if report(result) and result.unstable:
+        checks.warn(
+            "The standard error rests on strata with very few draws, so the interval is unreliable. "
+            'Raise num_draws, or use allocation="neyman".'
+        )
     return result
 
 
@@ -170,15 +177,21 @@ def _stratify(
         unit = unit_of(jnp.abs(leaf - means[strata]).max(0))
         deviations = unit * jnp.sqrt(average(((leaf - means[strata]) / unit) ** 2))
         mass, count = (along_draws(vector, means).astype(leaf.dtype) for vector in (masses, counts))
+        mass /= mass.sum()  # masses typed to six digits would bias a mean that is far from zero
         mean = (mass * means).sum(0)
         plain = spread(jnp.sqrt(mass) * jnp.hypot(deviations, means - mean), 1)
-        return jnp.stack([blank(unusable, mean), spread(mass * deviations / jnp.sqrt(count - 1), 1), plain])
+        errors = mass * deviations / jnp.sqrt(count - 1)
+        error = spread(errors, 1)
+        freedom = 1 / ((errors / unit_of(error)) ** 4 / (count - 1)).sum(0)  # Satterthwaite's
+        return jnp.stack([blank(unusable, mean), error, plain, freedom])
 
     broken = broken_draws(values)
     empty = (average(~broken * 1.0) == 0) | ~(masses > 0)
     unusable = empty.any() | (jnp.abs(masses.sum() - 1) > 1e-4)
     summaries = jax.tree.map(summarise, values)
-    mean, error, plain = (jax.tree.map(lambda leaf, row=row: leaf[row], summaries) for row in range(3))
+    mean, error, plain, freedom = (
+        jax.tree.map(lambda leaf, row=row: leaf[row], summaries) for row in range(4)
+    )
     return Stratified(
         mean,
         error,
@@ -187,4 +200,5 @@ def _stratify(
         degrees_of_freedom=num_draws - num_strata,
         counts=counts,
         empty=empty,
+        unstable=jnp.any(ravel(freedom) < min(_LEAST_FREEDOM, (num_draws - num_strata) / 4)),
     )

@@ -160,6 +160,22 @@ def test_bad_weights_are_named():
         estimate(1.0, power=-0.9)  # equal weights, but the terms have k = 0.9
 
 
+def offset_normal(offset, scale, x):
+    return offset - ((x - 1000) / scale) ** 2 / 2
+
+
+def far_from_zero(offset, scale):
+    return importance_sampling(jnp.asarray, Partial(offset_normal, offset, scale), dist.Normal(1000, 2), 0)
+
+
+def test_large_log_weights_and_a_single_surviving_weight_in_float32(float32):
+    for offset in -1e6 * np.arange(1, 4):
+        found = far_from_zero(float(offset), 1.0)
+        assert abs(found.mean - 1000) < 4 * found.standard_error < 0.05
+    with pytest.warns(SamplingWarning, match="Pareto k is inf"):
+        assert far_from_zero(0.0, 1e-6).standard_error == 0
+
+
 def test_smoothing_lowers_the_error_of_heavy_weights():
     def errors(key):
         options = {"num_draws": 500, "self_normalize": False}

@@ -59,6 +59,20 @@ def test_fitted_controls_leave_the_unexplained_variance():
     assert not estimates.biased.any()
 
 
+def test_a_control_that_the_pilot_saw_as_constant_gets_no_coefficient():
+    def controls(u):
+        return jnp.stack([u, u < 1e-4, u**2, u**3])
+
+    options = {"control_means": [1 / 2, 1e-4, 1 / 3, 1 / 4], "num_pilot": 50}
+    estimate = control_variates(jnp.exp, controls, random.uniform, 0, **options)
+    assert estimate.coefficients[1] == 0 and abs(estimate.mean - (E - 1)) < 4 * estimate.standard_error < 1e-5
+
+
+def test_exact_cancellation_is_not_taken_for_a_zero_integrand():
+    estimate = antithetic(lambda x: x, random.normal, 0, reflect=jnp.negative, num_pairs=100)
+    assert estimate.mean == 0 and estimate.effective_size == np.inf
+
+
 def test_a_fixed_control():
     def estimator(key):
         options = {"control_means": 0.5, "coefficients": 1, "num_draws": 500}
@@ -106,10 +120,23 @@ def test_strata_attain_their_variance(allocation, shares):
         lambda key: stratified(lambda u: u, within, MASSES, key, num_draws=500, allocation=allocation)
     )
     check(estimates, 0.5, np.sum(MASSES**4 / 12 / (500 * shares / shares.sum())))
-    assert (estimates.counts.sum(1) == 500).all()
+    assert (estimates.counts.sum(1) == 500).all() and not estimates.unstable.any()
     np.testing.assert_allclose(
         (estimates.effective_size * estimates.standard_error**2).mean(), 1 / 12, rtol=0.01
     )
+
+
+def test_rounded_masses_add_no_bias_and_a_starved_stratum_is_named():
+    def draw(heights, k, key):
+        return 1e6 + heights[k] * random.normal(key)
+
+    def estimate(masses, heights):
+        return stratified(jnp.asarray, Partial(draw, np.array(heights)), masses, 0, num_draws=1000)
+
+    thirds = estimate([0.333333] * 3, [1.0, 1.0, 1.0])
+    assert abs(thirds.mean - 1e6) < 4 * thirds.standard_error
+    with pytest.warns(SamplingWarning, match="strata with very few draws"):
+        assert estimate([0.5, 0.4999, 1e-4], [1.0, 1.0, 1e6]).counts[2] == 2
 
 
 def test_one_long_stratum_in_float32(float32):
