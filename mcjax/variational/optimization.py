@@ -60,8 +60,8 @@ class SearchState(NamedTuple):
 class ModeSearch(Ascent):
     """One optimiser step up a log density.
 
-    It has converged when the step changes next to nothing and the gradient is small for the curvature,
-    so an optimiser that merely stalls does not pass.
+    It has converged when the step changes next to nothing and the gradient is small for the curvature in
+    every coordinate, so an optimiser that merely stalls does not pass.
 
     Args:
         logdensity: log π, up to a constant.
@@ -103,9 +103,17 @@ class ModeSearch(Ascent):
         tolerance = default_tolerance(self.tolerance, new.dtype)
         _, info = advance(AscentState(*state[:2]), AscentState(*reached[:2]), tolerance)
         level = jnp.all(jnp.abs(slope) <= tolerance**0.5 * curvature * (1 + jnp.abs(new)))
+
+        def level_in_each_coordinate() -> jax.Array:
+            """The last step's curvature is the stiffest direction's, or unknown if no step has moved."""
+            nudge = jnp.sign(slope) * tolerance**0.5 * (1 + jnp.abs(new))
+            probe = differentiate(self.logdensity, unravel(new + nudge))
+            return jnp.all(jnp.abs(slope) <= jnp.abs(ravel(probe.gradient) - slope)) | ~all_finite(probe)
+
+        converged = jax.lax.cond(info.converged & level, level_in_each_coordinate, lambda: jnp.asarray(False))
         nonfinite = ~all_finite(reached)
         state = select(nonfinite, state, SearchState(*reached, curvature, optimizer))
-        return state, AscentInfo(state.logdensity, info.converged & level, jnp.asarray(False), nonfinite)
+        return state, AscentInfo(state.logdensity, converged, jnp.asarray(False), nonfinite)
 
     def approximate(self, state: SearchState) -> Gaussian:
         return laplace_around(self.logdensity, state.position)

@@ -44,7 +44,7 @@ class GaussianVIState(NamedTuple):
     parameters: _Parameters
     optimizer: Any
     windows: Windows
-    """Of the parameters, and of the mean's gradient in units of the standard deviations."""
+    """Of the parameters, and of the gradients for q's mean and scales, in units of its own spread."""
     converged: jax.Array
 
 
@@ -113,7 +113,7 @@ class GaussianVI(Ascent):
             factor = jnp.linalg.cholesky(covariance) if self.full_rank else jnp.diagonal(covariance) ** 0.5
         parameters = _Parameters(zeros, zeros, jnp.diag(zeros) if self.full_rank else None)
         optimizer = (self.optimizer or _default_optimizer()).init(parameters)
-        windows = Windows.start(ravel((parameters, zeros)), 32)
+        windows = Windows.start(ravel(_watched(parameters)), 32)
         return GaussianVIState(
             position, Gaussian(position, factor), parameters, optimizer, windows, jnp.asarray(False)
         )
@@ -124,7 +124,7 @@ class GaussianVI(Ascent):
         )
         held = _inner(state.parameters)
 
-        def loss(parameters: _Parameters) -> jax.Array:
+        def loss(parameters: _Parameters, noise: jax.Array) -> jax.Array:
             q = _inner(parameters)
             white = q.mean + q.color(noise)
             points = unravel_like(state.position)(ravel(state.start.mean) + state.start.color(white))
@@ -138,13 +138,13 @@ class GaussianVI(Ascent):
             """The same value and mean gradient, but with q's density moving too, as a line search needs."""
             q = _inner(parameters)
             white = q.mean + q.color(noise)
-            return loss(parameters) + (q.log_prob(white) - held.log_prob(white)).mean()
+            return loss(parameters, noise) + (q.log_prob(white) - held.log_prob(white)).mean()
 
-        value, slope = jax.value_and_grad(loss)(state.parameters)
+        value, (slope, pulls) = jax.value_and_grad(loss, (0, 1))(state.parameters, noise)
         method = self.optimizer or _default_optimizer()
         parameters, optimizer = descend(method, state.optimizer, state.parameters, line_loss, value, slope)
-        pull = held.factor * slope.shift if held.factor.ndim == 1 else slope.shift @ held.factor
-        windows = state.windows.add(ravel((parameters, pull)))
+        # Near the optimum, these are the errors of q's mean and of its log scales.
+        windows = state.windows.add(ravel((parameters, pulls.sum(0), (pulls * noise).sum(0) / 2)))
         position = unravel_like(state.position)(ravel(state.start.mean) + state.start.color(parameters.shift))
         converged = jnp.where(windows.filled == 0, self._has_settled(windows, state), state.converged)
 
@@ -155,7 +155,7 @@ class GaussianVI(Ascent):
         return state, AscentInfo(log_determinant - value, state.converged, jnp.asarray(False), nonfinite)
 
     def _has_settled(self, windows: Windows, state: GaussianVIState) -> jax.Array:
-        unravel = unravel_like((state.parameters, state.parameters.shift))
+        unravel = unravel_like(_watched(state.parameters))
         (average, pull), (change, _), (variance, _) = map(unravel, windows[-3:])
         spread = _inner(average).standard_deviation
         measures = (
@@ -169,10 +169,15 @@ class GaussianVI(Ascent):
         return self.approximate(state).mean
 
     def approximate(self, state: GaussianVIState) -> Gaussian:
-        current = state.parameters, state.parameters.shift
+        current = _watched(state.parameters)
         q, start = _inner(unravel_like(current)(state.windows.average(ravel(current)))[0]), state.start
         mean = unravel_like(start.mean)(ravel(start.mean) + start.color(q.mean))
         return Gaussian(mean, start.color(q.factor.T).T)
+
+
+def _watched(parameters: _Parameters) -> Any:
+    """The layout of the windows' vector."""
+    return parameters, (parameters.shift, parameters.log_scales)
 
 
 def _inner(parameters: _Parameters) -> Gaussian:

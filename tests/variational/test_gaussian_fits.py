@@ -128,6 +128,22 @@ def test_a_stalled_optimizer_has_not_converged():
         fit(ModeSearch(gaussian, optimizer=optax.sgd(1e-15)), START, max_steps=20)
 
 
+def test_a_stall_in_a_wide_coordinate_is_no_convergence(float32):
+    """The steps suit the first coordinate. In the second, five standard deviations out, they round to 0."""
+
+    def uneven(x):
+        return -((x[0] - 1) ** 2) / 2 - (x[1] / 1e4 - 6) ** 2 / 2
+
+    with pytest.warns(SamplingWarning, match="did not converge"):
+        fit(ModeSearch(uneven, optimizer=optax.sgd(0.5)), [0.0, 1e4], max_steps=100)
+
+
+def test_a_scale_that_has_barely_moved_has_not_converged():
+    kernel = GaussianVI(Partial(normal_with_floor, 0.0, 10.0, -np.inf), optimizer=optax.sgd(1e-6))
+    with pytest.warns(SamplingWarning, match="did not converge"):
+        fit(kernel, 0.0, 0, max_steps=2048)
+
+
 def test_the_common_driver_runs_the_same_steps():
     kernel = ModeSearch(Partial(log_gamma, 3.0), optimizer=optax.sgd(0.2))
     result = mcjax.run(kernel, np.array([-1.0, 2.0]), 0, num_draws=100)
