@@ -10,21 +10,23 @@ import numpy as np
 from mcjax.core import checks, random
 from mcjax.core.pytree import select
 from mcjax.core.random import Key
-from mcjax.direct.calls import REAL_LINE, as_support, compiled, exceeds, log_values, reals
+from mcjax.direct.calls import REAL_LINE, as_support, compiled, log_values, reals
 from mcjax.direct.hull import (
-    Hull,
     Tangents,
     bends_up,
     open_ends,
     sags,
+    squeeze_depths,
     squeezed_share,
     tangents_at,
     upper_hull,
 )
+from mcjax.direct.thinning import draw_under
 
 _SPARE_KNOTS = 10
-_FINE_KNOTS = 64
-_ROW = 32  # draws whose rejections fit in one word
+_FINE_KNOTS, _SQUEEZE_KNOTS = 64, 256
+_RESPREAD_FROM = 32  # draws
+_SQUEEZE_FROM = 2**15
 _PROBES = 4.0 ** np.arange(10)  # distances into the tails, in widths of the bulk
 
 
@@ -57,7 +59,8 @@ def adaptive_rejection(
     The tangents of the log density at the knots bound it from above, and proposals come from the
     piecewise exponential law under them. At first every proposal becomes a knot, until the chords show
     that at least half will be accepted. For 32 draws or more the knots are then respread, 64 of them,
-    which takes the acceptance rate to about 0.999.
+    which takes the acceptance rate to about 0.999. From 32,768 draws on there are 256, a squeeze accepts
+    most proposals unseen, and the density is checked against hull and squeeze at 16,384 even quantiles.
 
     A density that is not log-concave, an improper hull and a NaN are errors. Under `jit`, as in a Gibbs
     block, they set the result's flags and make the draws NaN.
@@ -109,8 +112,8 @@ def _report(result: AdaptiveRejection) -> None:
         )
     if result.not_log_concave:
         raise ValueError(
-            "The density is not log-concave: logdensity rises above one of its own tangents. "
-            "Use quantile_from_density with inversion, which needs no such shape."
+            "The density is not log-concave: logdensity rises above one of its own tangents, or sinks "
+            "below a chord. Use quantile_from_density with inversion, which needs no such shape."
         )
     if result.improper:
         raise ValueError(
@@ -141,13 +144,16 @@ def _sample(
     search = _adapt(logdensity, knots, support, search_key, expand, max_rounds)
     tangents, not_log_concave = search.tangents, search.not_log_concave
     improper = open_ends(tangents, search.support).any()
-    if num_draws >= _ROW:
-        tangents, bent = _respread(logdensity, tangents, search.support, support)
+    squeezed = num_draws >= _SQUEEZE_FROM
+    if num_draws >= _RESPREAD_FROM:
+        count = _SQUEEZE_KNOTS if squeezed else _FINE_KNOTS
+        tangents, bent = _respread(logdensity, tangents, search.support, support, count)
         not_log_concave |= bent & search.fitted
 
     hopeless = not_log_concave | improper | search.nonfinite
     hull = upper_hull(tangents, search.support)
-    draws, rate = _draw(logdensity, hull, search.support, draw_key, num_draws, ~hopeless * max_rounds)
+    depths = squeeze_depths(tangents, hull) if squeezed else None
+    draws, rate = draw_under(logdensity, hull, depths, draw_key, num_draws, ~hopeless * max_rounds)
     highest, lowest = jnp.any(draws == jnp.inf), jnp.any(draws == -jnp.inf)
     flags = (
         not_log_concave | (highest & ~hopeless),
@@ -175,7 +181,7 @@ def _adapt(logdensity: Any, knots: Any, support: Any, key: Key, expand: bool, ma
             open_ends(tangents, search.support),
         )
         fitted = ~(open_left | open_right) & (squeezed_share(tangents, hull) >= 0.5)
-        x, _ = hull.quantile(random.uniform(random.fold_in(key, search.rounds), (), knots.dtype))
+        x, _, _ = hull.quantile(random.uniform(random.fold_in(key, search.rounds), (), knots.dtype))
         step = jnp.where(last > first, 2 * (last - first), 1 + jnp.abs(first) / 1000)
         x = jnp.select([open_left, open_right], [first - step, last + step], x)
         # A hull that is far too high has all its mass at an end, where there may be no tangent.
@@ -218,15 +224,17 @@ def _insert(tangents: Tangents, new: Tangents, masses: jax.Array) -> Tangents:
     )
 
 
-def _respread(logdensity: Any, coarse: Tangents, support: Any, declared: Any) -> tuple[Tangents, jax.Array]:
+def _respread(
+    logdensity: Any, coarse: Tangents, support: Any, declared: Any, count: int
+) -> tuple[Tangents, jax.Array]:
     """Tangents at the quantiles of the hull's cube root, which about minimise its excess mass.
 
     Also whether they, or probes far into the tails where proposals never go, contradict concavity.
     """
     dtype, first, last = coarse.knots.dtype, coarse.knots[0], coarse.knots[-1]
     flattened = upper_hull(Tangents(coarse.knots, coarse.heights / 3, coarse.slopes / 3), support)
-    knots, _ = flattened.quantile((np.arange(_FINE_KNOTS, dtype=dtype) + 0.5) / _FINE_KNOTS)
-    steps = (knots[3 * _FINE_KNOTS // 4] - knots[_FINE_KNOTS // 4]) * _PROBES.astype(dtype)
+    knots, _, _ = flattened.quantile((np.arange(count, dtype=dtype) + 0.5) / count)
+    steps = (knots[3 * count // 4] - knots[count // 4]) * _PROBES.astype(dtype)
     fine = tangents_at(logdensity, knots.at[0].min(first).at[-1].max(last))
 
     # The density may end, or underflow, anywhere beyond the knots that are known to be good.
@@ -242,41 +250,3 @@ def _respread(logdensity: Any, coarse: Tangents, support: Any, declared: Any) ->
         for far, near in zip(probed, fine[:2], strict=True)
     ]
     return fine, bends_up(fine) | ~fine.finite.all() | sags(*line)
-
-
-def _draw(logdensity: Any, hull: Hull, support: Any, key: Key, num_draws: int, max_rounds: Any) -> Any:
-    """Propose once for every draw, then replace the rejected, one in each row of 32 at a time.
-
-    That spares a compaction of the whole array, which on a CPU would cost more than the proposals.
-    """
-
-    def attempt(number: Any, shape: tuple[int, ...]) -> jax.Array:
-        """Accepted points, else NaN; +inf if above the hull, -inf if NaN. One output makes one fused loop."""
-        keys, dtype = random.split(random.fold_in(key, number)), hull.tops.dtype
-        x, height = hull.quantile(random.uniform(keys[0], shape, dtype))
-        value = log_values("logdensity", logdensity, x.ravel()).reshape(shape).astype(dtype)
-        value = jnp.where((x > support[0]) & (x < support[1]), value, -jnp.inf)
-        x = jnp.where(random.uniform(keys[1], shape, dtype) < jnp.exp(value - height), x, jnp.nan)
-        return jnp.where(jnp.isnan(value), -jnp.inf, jnp.where(exceeds(value, height), jnp.inf, x))
-
-    def retry(loop: Any) -> Any:
-        draws, pending, rounds, proposals = loop
-        lowest = pending & -pending
-        column = jnp.where(pending > 0, jax.lax.population_count(lowest - 1), width).astype(jnp.int32)
-        x = attempt(rounds + 1, (num_rows,))
-        draws = draws.at[np.arange(num_rows), column].set(x, mode="drop", unique_indices=True)
-        return (
-            draws,
-            jnp.where(jnp.isnan(x), pending, pending - lowest),
-            rounds + 1,
-            proposals + (pending > 0).sum(),
-        )
-
-    width = min(num_draws, _ROW)
-    num_rows = -(-num_draws // width)
-    draws = attempt(0, (num_rows, width))
-    pending = jnp.where(jnp.isnan(draws), 1 << np.arange(width, dtype=np.uint32), 0).sum(1, dtype=jnp.uint32)
-    draws, _, _, proposals = jax.lax.while_loop(
-        lambda loop: jnp.any(loop[1] > 0) & (loop[2] < max_rounds), retry, (draws, pending, 0, draws.size)
-    )
-    return draws.ravel()[:num_draws], jnp.asarray(draws.size / proposals, draws.dtype)

@@ -66,15 +66,20 @@ class Hull(NamedTuple):
     masses: jax.Array
     """Relative to exp(tops.max())."""
     totals: jax.Array
+    edges: jax.Array
 
-    def quantile(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The quantiles of the hull's law, and the hull's height there."""
+    def with_masses(self, masses: jax.Array) -> "Hull":
+        return self._replace(masses=masses, totals=running_total(masses))
+
+    def quantile(self, u: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The quantiles of the hull's law, the hull's height there, and their pieces."""
         levels = self.totals / self.totals[-1]  # scaling u instead would store every draw once more
         piece = locate(levels, u)
         starts = jnp.where(self.strides > 0, levels[:-1], levels[1:])
         share = jnp.abs(u - pick(starts, piece)) * pick(self.spans / jnp.diff(levels), piece)
         fall = -jnp.log1p(-jnp.minimum(share, 1 - jnp.finfo(levels.dtype).eps))
-        return pick(self.anchors, piece) + fall * pick(self.strides, piece), pick(self.tops, piece) - fall
+        x = pick(self.anchors, piece) + fall * pick(self.strides, piece)
+        return x, pick(self.tops, piece) - fall, piece
 
 
 def upper_hull(tangents: Tangents, support: jax.Array) -> Hull:
@@ -95,7 +100,23 @@ def upper_hull(tangents: Tangents, support: jax.Array) -> Hull:
     rates = jnp.where(widths > 0, jnp.maximum(jnp.abs(slopes), epsilon / widths), 1)
     spans = -jnp.expm1(-rates * widths)
     masses = jnp.exp(tops - tops.max()) * spans / rates
-    return Hull(anchors, tops, jnp.where(slopes > 0, -1, 1) / rates, spans, masses, running_total(masses))
+    strides = jnp.where(slopes > 0, -1, 1) / rates
+    return Hull(anchors, tops, strides, spans, masses, running_total(masses), edges)
+
+
+def squeeze_depths(tangents: Tangents, hull: Hull) -> jax.Array:
+    """How far each piece must sink to lie under the chords, and so the density. Infinite at the ends."""
+    (knots, heights, _), edges = tangents, hull.edges
+    gaps = jnp.diff(knots)
+    chords = heights[:-1] + jnp.diff(heights) * jnp.where(gaps > 0, (edges[1:-1] - knots[:-1]) / gaps, 0)
+    chords = jnp.pad(chords, 1)
+    left, right = (
+        hull.tops - (edges[side] - hull.anchors) / hull.strides - chords[side]
+        for side in (slice(-1), slice(1, None))
+    )
+    inside = (edges[:-1] > edges[0]) & (edges[1:] < edges[-1])
+    rounding = 4 * jnp.finfo(knots.dtype).eps * jnp.abs(hull.anchors / hull.strides)  # of a proposal
+    return jnp.where(inside, jnp.maximum(jnp.maximum(left, right), 0) + rounding, jnp.inf)
 
 
 def squeezed_share(tangents: Tangents, hull: Hull) -> jax.Array:

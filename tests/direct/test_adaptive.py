@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.tree_util import Partial
 from scipy import stats
 
 import mcjax
-from mcjax.direct import adaptive, adaptive_rejection
+from mcjax.direct import adaptive_rejection
 from mcjax.direct.calls import compiled
-from mcjax.direct.hull import tangents_at, upper_hull
+from mcjax.direct.hull import squeeze_depths, tangents_at, upper_hull
+from mcjax.direct.thinning import draw_under
 from tests.direct.laws import LINE, LOG_CONCAVE, OTHERS, POSITIVE, density, fits
 
 
@@ -46,25 +48,39 @@ def test_any_gamma(shape, log_rate):
     assert fits(draws, stats.gamma(shape, scale=1 / rate).cdf)
 
 
-def test_the_accept_step_corrects_a_loose_hull():
+@pytest.mark.parametrize("squeezed", [False, True])
+def test_the_accept_step_corrects_a_loose_hull(squeezed):
     """A fitted hull is so close to the density that it would hide a wrong accept step."""
 
+    def gumbel(x):
+        return -x - jnp.exp(-x)
+
     def draw(knots, support):
-        def gumbel(x):
-            return -x - jnp.exp(-x)
+        tangents = tangents_at(gumbel, knots)
+        hull = upper_hull(tangents, support)
+        depths = squeeze_depths(tangents, hull) if squeezed else None
+        return draw_under(gumbel, hull, depths, 0, 100_000, 999)
 
-        return adaptive._draw(
-            gumbel, upper_hull(tangents_at(gumbel, knots), support), support, 0, 20_000, 999
-        )
-
-    draws, rate = compiled(draw, np.array([-np.log(2), np.log(2)]), np.array(LINE))
-    left, right = (
-        2 * np.log(2) - 2,
-        -np.log(2) / 2 - 0.5,
-    )  # heights at 0 of the tangents, of slopes 1 and -1/2
-    area = 3 * np.exp((left + 2 * right) / 3)
+    knots, grid = np.array([-2.0, -0.4, 2.0, 5.0]), np.linspace(-10, 40, 50_001)[:, None]
+    draws, rate = compiled(draw, knots, np.array(LINE))
+    lines = -knots - np.exp(-knots) + np.expm1(-knots) * (grid - knots)
     assert fits(draws, stats.gumbel_r.cdf)
-    assert abs(rate - 1 / area) < 4 * np.sqrt(0.25 / 20_000)
+    assert abs(rate - 1000 / np.exp(lines.min(1)).sum()) < 4 * np.sqrt(0.25 / 100_000)
+
+
+def test_the_squeeze_works_in_float32_and_hides_no_fault_between_knots(float32):
+    def notched(change, shift, x):
+        x -= shift
+        return 2 * jnp.log(x) - x + jnp.where(jnp.abs(x - 2) < 3e-4, change, 0)
+
+    def draw(change, shift):
+        return sample(Partial(notched, change, shift), [shift + 1, shift + 5], (shift, jnp.inf))
+
+    cases = np.array([[0, 0, -1, 1, np.nan], [0, 3e4, 0, 0, 0]], np.float32)
+    result = jax.tree.map(np.asarray, compiled(jax.vmap(draw), *cases))
+    assert fits(result.draws[0], stats.gamma(3).cdf) and fits(result.draws[1], stats.gamma(3, 3e4).cdf)
+    assert result.not_log_concave.tolist() == [False, False, True, True, False] and result.nonfinite[4]
+    assert np.isnan(result.draws[2:]).all()
 
 
 @pytest.mark.parametrize(
