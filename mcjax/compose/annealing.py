@@ -54,6 +54,8 @@ class SimulatedAnnealing(Wrapper):
     kernel: Any
     schedule: Callable[[jax.Array], Scalar]
 
+    reversible = False
+
     def __post_init__(self) -> None:
         settle(self, kernel=as_temperable(self.kernel, "SimulatedAnnealing"))
         first = checks.function("schedule", self.schedule)(0)

@@ -12,6 +12,7 @@ from mcjax.core.accept import accept
 from mcjax.core.kernel import Kernel, LogDensity, as_kernel, evaluate, nested
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, settle, static
 from mcjax.core.random import Key
+from mcjax.mcmc.finite_gibbs import FiniteGibbs
 from mcjax.mcmc.langevin import ULA
 
 
@@ -48,6 +49,7 @@ class DelayedAcceptance(Kernel):
         logdensity: log π, up to a constant. It need not be differentiable.
         kernel: a reversible kernel on the surrogate, which must be positive wherever π is. Kernels known
             not to be reversible are refused; for others, see `mcjax.testing.check_reversibility`.
+            `FiniteGibbs` is made reversible here: it sweeps forwards or backwards at random.
         num_steps: steps on the surrogate for each evaluation of π.
 
     >>> import mcjax
@@ -75,6 +77,8 @@ class DelayedAcceptance(Kernel):
                 "kernel must be reversible, or the second stage's ratio is wrong. Use a Metropolis–Hastings "
                 'kernel, Slice(directions="random"), or Cycle(order="palindromic").'
             )
+        if any(map(_is_finite_gibbs, nested(self.kernel))):
+            settle(self, kernel=jax.tree.map(_made_reversible, self.kernel, is_leaf=_is_finite_gibbs))
 
     def cast(self, position: PyTree) -> PyTree:
         return self.kernel.cast(position)
@@ -108,6 +112,14 @@ class DelayedAcceptance(Kernel):
     def _at(self, inner: Any) -> DelayedState:
         surrogate = evaluate(self.kernel.logdensity, inner.position).logdensity
         return DelayedState(*evaluate(self.logdensity, inner.position), surrogate, inner)
+
+
+def _is_finite_gibbs(node: Any) -> bool:
+    return isinstance(node, FiniteGibbs)
+
+
+def _made_reversible(node: Any) -> Any:
+    return evolve(node, _either_way=True) if _is_finite_gibbs(node) else node
 
 
 def _known_irreversible(kernel: Any) -> bool:

@@ -41,6 +41,8 @@ class FiniteGibbs(Kernel):
     values: Any
     _: KW_ONLY
     metropolize: bool = static(default=False)
+    _either_way: bool = static(default=False, repr=False)
+    """Sweep forwards or backwards at random, which is reversible."""
 
     def __post_init__(self) -> None:
         checks.function("logdensity", self.logdensity)
@@ -71,10 +73,14 @@ class FiniteGibbs(Kernel):
 
     def __call__(self, state: State, key: Key) -> tuple[State, AcceptInfo]:
         count = ravel(state.position).size
-        return self._move(state, random.uniform(key, (count, 2), state.logdensity.dtype))
+        if not self._either_way:
+            return self._move(state, random.uniform(key, (count, 2), state.logdensity.dtype))
+        uniforms = random.uniform(key, (count + 1, 2), state.logdensity.dtype)
+        return self._move(state, uniforms[1:], backwards=uniforms[0, 0] < 0.5)
 
-    def _move(self, state: State, uniforms: jax.Array) -> tuple[State, AcceptInfo]:
+    def _move(self, state: State, uniforms: jax.Array, backwards: Any = False) -> tuple[State, AcceptInfo]:
         indices = jnp.arange(len(uniforms))
+        indices = jnp.where(backwards, indices[::-1], indices)
         state, infos = jax.lax.scan(
             lambda state, each: self._update(state, *each), state, (indices, uniforms)
         )

@@ -112,6 +112,10 @@ class _IsingSweep(Kernel):
     method: str
 
     @property
+    def reversible(self) -> bool:
+        return self.method != "checkerboard"
+
+    @property
     def logdensity(self) -> LogDensity:
         return bound(self.model.logdensity)
 

@@ -9,7 +9,7 @@ from scipy import stats
 import mcjax
 from mcjax.core import random
 from mcjax.targets import Gaussian, MixtureDensity
-from mcjax.testing import check_invariance
+from mcjax.testing import check_invariance, check_reversibility
 from tests.mcmc.cases import METRIC, assert_mean, draw_dict, exact_draws, noisy, skewed, stationary_init, walk
 
 
@@ -65,6 +65,17 @@ def test_pseudo_marginal_keeps_its_estimate_inside_a_cycle():
         return kernel.init(position, key)._replace(estimator_key=words)
 
     assert check_invariance(kernel, draw_dict, 0, num_chains=16_000, num_steps=10, init=init)
+
+
+def test_delayed_acceptance_makes_a_finite_sweep_reversible():
+    masses, rough = np.array([[0.4, 0.1], [0.2, 0.3]]), np.array([[0.1, 0.4], [0.45, 0.05]])
+    sweep = mcjax.Repeat(mcjax.FiniteGibbs(lambda k: jnp.log(rough)[k[0], k[1]], 2), 1)
+    kernel = mcjax.DelayedAcceptance(lambda k: jnp.log(masses)[k[0], k[1]], sweep)
+
+    def draw(key):
+        return jnp.stack(jnp.divmod(jnp.sum(masses.cumsum()[:-1] < random.uniform(key)), 2))
+
+    assert check_reversibility(kernel, draw, 0, num_chains=20_000)
 
 
 def test_delayed_acceptance_skips_the_density_when_the_first_stage_stays():
