@@ -16,10 +16,12 @@ from mcjax.compose.mixture import pick
 from mcjax.core import checks, random
 from mcjax.core.accept import accept
 from mcjax.core.estimate import Estimate, effective_size
-from mcjax.core.kernel import Kernel, LogDensity, State, as_kernel, evaluate
+from mcjax.core.kernel import Kernel, LogDensity, State, as_kernel, evaluate, nested
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, Scalar, evolve, pytree_dataclass, select, settle, size
 from mcjax.core.random import Key
+from mcjax.mcmc.gaussian_gibbs import GaussianGibbs
+from mcjax.mcmc.hit_and_run import HitAndRun
 
 
 class JumpState(NamedTuple):
@@ -276,7 +278,16 @@ def _as_model(model: Any, name: str) -> Kernel:
             f"{name} has no single `logdensity`, which the jumps need. Build its parts from one function, "
             "and let at least one of them be other than an exact Gibbs update."
         )
+    if any(map(_has_own_bounds, nested(kernel))):
+        raise TypeError(
+            f"{name} has bounds that are not in its log density, so the jumps would ignore them. Return -inf "
+            "outside them, and move that model with a kernel such as Slice."
+        )
     return kernel
+
+
+def _has_own_bounds(kernel: Kernel) -> bool:
+    return isinstance(kernel, HitAndRun) or (isinstance(kernel, GaussianGibbs) and kernel.lower is not None)
 
 
 def _check_connected(count: int, jumps: Sequence[Jump]) -> None:

@@ -132,6 +132,12 @@ CASES = {
     "names model 2": lambda: ReversibleJump(MODELS, [Jump.append(1, NORMAL)]),
     "must join two models": lambda: Jump(1, 1, to_plane, to_polar, ANGLE),
     "no single `logdensity`": lambda: ReversibleJump([mcjax.Gibbs(jnp.add), segment], toy().jumps),
+    r"models\[0\] has bounds": lambda: ReversibleJump(
+        [mcjax.Sweep(mcjax.GaussianGibbs(jnp.square, lower=0)), segment], toy().jumps
+    ),
+    r"models\[1\] has bounds": lambda: ReversibleJump(
+        [segment, mcjax.HitAndRun([[1], [-1]], [1, 1])], toy().jumps
+    ),
     "update_probability": lambda: ReversibleJump(MODELS, toy().jumps, update_probability=1),
 }
 
