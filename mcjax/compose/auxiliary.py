@@ -1,16 +1,16 @@
 """State that is no cache, and that the target of the extended chain ties to the position.
 
 A pseudo-marginal kernel's key must go wherever the position goes: to another part on the same
-estimator, or to another level of a ladder. The hot replicas of parallel tempering cannot follow at all.
+estimator, or to another level of a ladder.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from mcjax.compose.handover import all_same
-from mcjax.core import checks
 from mcjax.core.kernel import Kernel, nested
 from mcjax.mcmc.pseudo_marginal import PseudoMarginal
 
@@ -40,6 +40,9 @@ def share_estimator(kernels: Sequence[Kernel], owner: str) -> bool:
 def estimator_key(state: Any) -> jax.Array | None:
     if hasattr(state, "estimator_key"):
         return state.estimator_key
+    if hasattr(state, "replicas"):  # the position is the cold level's
+        keys = estimator_key(state.replicas)
+        return None if keys is None else keys[..., 0, :]
     return estimator_key(state.inner) if hasattr(state, "inner") else None
 
 
@@ -49,17 +52,11 @@ def with_estimator_key(state: Any, key: jax.Array | None) -> Any:
         return state
     if hasattr(state, "estimator_key"):
         return state._replace(estimator_key=key)
+    if hasattr(state, "replicas"):
+        keys = jnp.asarray(estimator_key(state.replicas)).at[..., 0, :].set(key)
+        return state._replace(replicas=with_estimator_key(state.replicas, keys))
     return state._replace(inner=with_estimator_key(state.inner, key))
 
 
 def _keeps_replicas(kernel: Kernel) -> bool:
     return any(getattr(part, "keeps_replicas", False) for part in nested(kernel))
-
-
-def warn_of_replicas(kernel: Kernel, owner: str) -> None:
-    if _keeps_replicas(kernel):
-        checks.warn(
-            f"ParallelTempering inside {owner} is biased whenever its target changes between steps, since "
-            f"the hot replicas lag behind. Put {owner} inside ParallelTempering, or use SimulatedTempering, "
-            "which is exact anywhere."
-        )

@@ -6,11 +6,10 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from mcjax.compose.auxiliary import nested, warn_of_replicas
 from mcjax.compose.casting import attempts, decided, has_undecided, in_precision_of
 from mcjax.compose.handover import BlockState
 from mcjax.compose.selection import Condition, Selection, as_selection
-from mcjax.core.kernel import Kernel, LogDensity, as_kernel
+from mcjax.core.kernel import Kernel, LogDensity, as_kernel, nested
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, settle
 from mcjax.core.random import Key
@@ -71,7 +70,6 @@ class Block(Wrapper):
 
     def __post_init__(self) -> None:
         settle(self, kernel=as_kernel(self.kernel), block=as_selection(self.block))
-        warn_of_replicas(self.kernel, "Block")
 
     def cast(self, position: PyTree) -> PyTree:
         position = as_arrays(position)

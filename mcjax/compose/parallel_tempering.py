@@ -1,13 +1,15 @@
 """Parallel tempering (replica exchange)."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
 from mcjax.compose.auxiliary import estimator_key, with_estimator_key
-from mcjax.compose.temperature import Ladder
+from mcjax.compose.temperature import Ladder, Temper
+from mcjax.compose.transformed import Pullback
 from mcjax.core import checks, random
 from mcjax.core.accept import accept
 from mcjax.core.kernel import LogDensity, State
@@ -15,6 +17,12 @@ from mcjax.core.pytree import PyTree, pytree_dataclass
 from mcjax.core.random import Key
 
 _UNSEEN, _OUTWARD, _HOMEWARD = 0, 1, 2
+
+MOVING_TARGET = (
+    "ParallelTempering cannot follow a target that changes between steps, as in a Block, a Sweep, "
+    "SimulatedTempering or SMC: its hot replicas would lag behind and bias the draws. Put those kernels "
+    "inside ParallelTempering, or use SimulatedTempering in its place."
+)
 
 
 class ReplicaState(NamedTuple):
@@ -49,7 +57,8 @@ class ParallelTempering(Ladder):
     A step swaps replicas i and j with probability min(1, exp[(βᵢ − βⱼ)(Eᵢ − Eⱼ)]), where E = −log π, and
     then moves each by the kernel. Every replica starts at the given position, and the draws are the
     cold chain's. `state.round_trips` counts the journeys from cold to hottest and back: few of them mean
-    that the modes' masses are not to be trusted.
+    that the modes' masses are not to be trusted. The target must stay fixed, so it cannot lie inside a
+    `Block`, a `Sweep` or `SimulatedTempering`: put those inside it.
 
     Args:
         kernel: a kernel on π.
@@ -74,11 +83,14 @@ class ParallelTempering(Ladder):
     reference: LogDensity | None = None
     settings: Any = None
 
-    keeps_replicas = True
-
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice("swaps", self.swaps, ("even_odd", "random_pair"))
+
+    def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
+        if not isinstance(transform, Temper | Pullback):
+            raise TypeError(MOVING_TARGET)
+        return super().retarget(transform)
 
     def init(self, position: PyTree, key: Key) -> ReplicaState:
         position, levels = self.cast(position), self._levels

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.compose.auxiliary import warn_of_replicas
 from mcjax.compose.block import Wrapper
 from mcjax.compose.gibbs import Gibbs
 from mcjax.compose.handover import BlockState, ChoiceInfo, cached_logdensity, with_logdensity
@@ -66,7 +65,6 @@ class Sweep(Wrapper):
 
     def __post_init__(self) -> None:
         kernel = as_kernel(self.kernel)
-        warn_of_replicas(kernel, "Sweep")
         checks.choice("order", self.order, ORDERS)
         settle(
             self, kernel=kernel, blocks=_as_blocks(self.blocks), settings=as_settings(kernel, self.settings)

@@ -14,10 +14,12 @@ from mcjax.compose.block import Wrapper
 from mcjax.compose.handover import all_same, cached_logdensity, target_of, with_logdensity
 from mcjax.compose.selection import Condition
 from mcjax.compose.settings import as_settings, check_rows, member
+from mcjax.compose.transformed import Pullback
 from mcjax.core import checks, random
-from mcjax.core.kernel import Kernel, LogDensity, as_kernel, evaluate
+from mcjax.core.kernel import Kernel, LogDensity, as_kernel, evaluate, nested
 from mcjax.core.pytree import PyTree, Scalar, evolve, pytree_dataclass, settle
 from mcjax.core.random import Key
+from mcjax.mcmc.ensemble import EnsembleKernel, Product
 
 
 @pytree_dataclass
@@ -129,10 +131,16 @@ class Ladder(Wrapper):
     reference: LogDensity | None
     settings: Any
 
+    reversible = False
+
     def __post_init__(self) -> None:
         kernel = as_temperable(self.kernel, type(self).__name__)
         if self.reference is not None:
             checks.function("reference", self.reference)
+            # Like the target, it is one walker's. Half of the walkers move at once, so none may be coupled.
+            moves_walkers = any(isinstance(part, EnsembleKernel) for part in nested(kernel))
+            if moves_walkers and not isinstance(self.reference, Product):
+                settle(self, reference=Product(self.reference))
         betas, settings = (
             as_ladder(self.betas, self.reference is not None),
             as_settings(kernel, self.settings),
@@ -142,7 +150,7 @@ class Ladder(Wrapper):
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
         ladder = super().retarget(transform)
-        if self.reference is None or not isinstance(transform, Condition):
+        if self.reference is None or not isinstance(transform, Condition | Pullback):
             return ladder
         return evolve(ladder, reference=transform(self.reference))
 

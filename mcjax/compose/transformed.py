@@ -11,7 +11,7 @@ import numpy as np
 from mcjax.compose.block import Wrapper
 from mcjax.compose.maps import agree, continuous_size, log_jacobian
 from mcjax.core import checks
-from mcjax.core.kernel import Kernel, as_kernel
+from mcjax.core.kernel import Kernel, LogDensity, as_kernel
 from mcjax.core.positions import as_arrays, conform
 from mcjax.core.pytree import PyTree, pytree_dataclass, select, settle
 from mcjax.core.random import Key
@@ -51,6 +51,16 @@ class _Bijection:
         if self.log_jacobian is None:
             return self(free), log_jacobian(self, free)
         return self(free), checks.log_value("log_jacobian", self.log_jacobian(free))
+
+
+@pytree_dataclass
+class Pullback:
+    """For `retarget`: turns a density of x into the density of z."""
+
+    bijection: Any
+
+    def __call__(self, logdensity: LogDensity) -> LogDensity:
+        return Unconstrained(logdensity, self.bijection)
 
 
 @pytree_dataclass
@@ -136,5 +146,4 @@ class Transformed(Wrapper):
         return _Bijection(self.forward, self.inverse, self.log_jacobian)
 
     def _in_free(self, position: PyTree) -> Kernel:
-        bijection = self._bijection(position)
-        return self.kernel.retarget(lambda logdensity: Unconstrained(logdensity, bijection))
+        return self.kernel.retarget(Pullback(self._bijection(position)))

@@ -82,6 +82,29 @@ def test_the_error_names_the_fault(message):
         CASES[message]()
 
 
-def test_replicas_under_a_moving_target_are_warned_of():
-    with pytest.warns(mcjax.SamplingWarning, match="Put Block inside ParallelTempering"):
-        Block(mcjax.Repeat(ParallelTempering(WALK, [1, 0.5]), 2), "a")
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda kernel: Block(kernel, 0),
+        Sweep,
+        lambda kernel: SimulatedTempering(kernel, [1, 0.5]),
+        lambda kernel: kernel.retarget(lambda _: jnp.sum),  # as an SMC sampler does
+    ],
+)
+def test_replicas_under_a_moving_target_are_refused(wrap):
+    with pytest.raises(TypeError, match="hot replicas would lag"):
+        start(wrap(mcjax.Repeat(ParallelTempering(WALK, [1, 0.5]), 2)), np.zeros(2))
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        ParallelTempering(WALK, [1, 0.5]),
+        SimulatedTempering(WALK, [1, 0.5]),
+        SimulatedAnnealing.logarithmic(WALK),
+        mcjax.targets.Ising(4, 2.0).kernel(),
+    ],
+)
+def test_delayed_acceptance_refuses_what_is_not_reversible(kernel):
+    with pytest.raises(ValueError, match="must be reversible"):
+        mcjax.DelayedAcceptance(log_gamma, kernel)

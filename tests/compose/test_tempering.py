@@ -91,6 +91,34 @@ def test_an_estimate_changes_levels_with_its_position():
     np.testing.assert_array_equal(keys[:, 1:][swapped_and_stayed], keys[:, :-1, ::-1][swapped_and_stayed])
 
 
+def test_the_cold_replica_shares_its_estimate_with_other_parts():
+    walk = mcjax.PseudoMarginal(RandomWalk(noisy_log_gamma, 1.5))
+    state, (_, info) = advance(mcjax.Cycle(walk, ParallelTempering(walk, [1, 0.4])), np.ones(200), 3)
+    first, cold = state.parts[0].estimator_key, state.parts[1].replicas.estimator_key[:, 0]
+    stayed = ~(info.swapped | info.levels.accepted)[:, 0]
+    assert 0 < stayed.mean() < 1
+    np.testing.assert_array_equal(cold[stayed], first[stayed])
+    np.testing.assert_array_equal(cold, state.estimator_key)
+
+
+def test_a_tempered_ensemble_keeps_each_walkers_law_at_every_level():
+    betas = np.array([1, 0.6])
+    kernel = ParallelTempering(mcjax.StretchMove(log_gamma), betas, reference=log_prior)
+    shapes, rates = 1 + 2 * betas, 0.2 + 0.8 * betas
+    starts = np.log(np.random.default_rng(0).gamma(shapes[:, None], 1 / rates[:, None], (4000, 2, 4)))
+    state, info = advance(kernel, starts, 9, init=on_ladder(kernel))
+    assert info.swapped.mean() > 0.2 and info.levels.accepted.mean() > 0.2
+    assert_mean(state.replicas.position.mean(2), special.digamma(shapes) - np.log(rates))
+
+
+def test_the_reference_follows_a_change_of_variables():
+    betas = np.array([1, 0.5, 0])
+    inner = mcjax.EllipticalSlice(lambda x: 2 * jnp.log(x) - x, mean=1.0, metric=[4.0])
+    ladder = ParallelTempering(inner, betas, reference=lambda x: -0.2 * x)
+    state, _ = advance(mcjax.Transformed(ladder, jnp.exp, jnp.log), np.ones(2000), 30)
+    assert_mean(state.inner.replicas.position, special.digamma(1 + 2 * betas) - np.log(0.2 + 0.8 * betas))
+
+
 def test_excursions_visit_levels_in_proportion_to_their_weighted_masses():
     betas, log_weights = np.array([1, 0.4, 0]), np.array([0, 0.5, -1])
     kernel = SimulatedTempering(RandomWalk(log_gamma, 2), betas, log_weights=log_weights, reference=log_prior)
