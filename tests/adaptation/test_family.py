@@ -18,6 +18,8 @@ KERNELS = {
     "Slice": (mcjax.Slice(stretched, 1.0), 0.45),
     "UnderdampedLangevin": (mcjax.UnderdampedLangevin(stretched, 1.0), 0.9),
     "ManifoldLangevin": (mcjax.ManifoldLangevin(stretched, 1e-3, lambda x: UNITS**2), 0.574),
+    "SkewLangevin": (mcjax.SkewLangevin(stretched, 1.0, [[0, 1], [-1, 0]]), 0.574),
+    "StochasticNewton": (mcjax.StochasticNewton(stretched, 1e-3), 0.574),
     "Autoregressive": (mcjax.Autoregressive(stretched, 0.0, metric=(30 * UNITS) ** 2), 0.25),
     "DelayedAcceptance": (
         mcjax.DelayedAcceptance(stretched, mcjax.RandomWalk(lambda x: -jnp.sum((x / UNITS) ** 2) / 8, 1.0)),
