@@ -29,11 +29,6 @@ def share_estimator(kernels: Sequence[Kernel], owner: str) -> bool:
             "draws. Build them all from the same function object; for PMMH, from one logprior and one "
             "ParticleFilter."
         )
-    if len(noisy) > 1 and any(map(_keeps_replicas, noisy)):
-        raise ValueError(
-            f"ParallelTempering cannot share its estimates with the other PseudoMarginal or PMMH parts of "
-            f"this {owner}, which would bias the draws. Put {owner} inside ParallelTempering."
-        )
     return bool(noisy)
 
 
@@ -56,7 +51,3 @@ def with_estimator_key(state: Any, key: jax.Array | None) -> Any:
         keys = jnp.asarray(estimator_key(state.replicas)).at[..., 0, :].set(key)
         return state._replace(replicas=with_estimator_key(state.replicas, keys))
     return state._replace(inner=with_estimator_key(state.inner, key))
-
-
-def _keeps_replicas(kernel: Kernel) -> bool:
-    return any(getattr(part, "keeps_replicas", False) for part in nested(kernel))

@@ -72,8 +72,6 @@ def test_blocks_of_pmmh_carry_one_estimate():
     np.testing.assert_allclose(first[~accepted], second[~accepted])
     with pytest.raises(ValueError, match="PMMH parts with different estimators"):
         mcjax.Cycle(block(0, kernel), block(1, dataclasses.replace(kernel, num_particles=3)))
-    with pytest.raises(ValueError, match="Put Mixture inside ParallelTempering"):
-        mcjax.Mixture(mcjax.ParallelTempering(block(0, kernel), [1, 0.5]), block(1, kernel))
 
 
 def test_pmmh_counts_nan_weights_as_zero_and_flags_them():
