@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mcjax
-from mcjax import Block, Cycle, Gibbs, targets
+from mcjax import Block, Cycle, Gibbs, coupling, direct, finite, smc, targets, variational
 from mcjax.core import random
 from mcjax.core.kernel import nested
 from tests.compose.problems import draw_b, log_gamma, mixed
@@ -38,6 +38,35 @@ def _model(model, **options):
     return model.kernel(**options), jax.tree.map(lambda leaf: np.ones(leaf.shape[1:], leaf.dtype), shapes)
 
 
+def _filter():
+    return smc.ParticleFilter(lambda x: targets.PoissonTracking(jax.numpy.exp(x)), COUNTS, num_particles=8)
+
+
+def _path_filter():
+    return smc.ParticleFilter(targets.PoissonTracking(), COUNTS, num_particles=8)
+
+
+def _walkers():
+    def move(x, t, key):
+        return x + random.normal(key)
+
+    def weigh(x, previous, t):
+        return log_gamma(x)
+
+    return smc.FeynmanKac(lambda t, key: move(0.0, t, key), move, weigh, np.arange(3), num_particles=8), None
+
+
+def _abc():
+    return direct.ABCMCMC(log_gamma, lambda x, key: x + random.normal(key), 1.0, tolerance=0.2, scale=1), 0.0
+
+
+def _em(exact):
+    model = targets.Linkage()
+    if exact:
+        return variational.EM(model.loglikelihood, model.e_step, model.m_step), 0.5
+    return variational.MonteCarloEM(model.draw_missing, lambda draws, x: model.m_step(draws.mean(), x)), 0.5
+
+
 BUILDERS = {name: lambda case=case: (case.kernel, case.position) for name, case in CASES.items()} | {
     "blocks": _blocks,
     "temperatures": _temperatures,
@@ -46,6 +75,18 @@ BUILDERS = {name: lambda case=case: (case.kernel, case.position) for name, case 
     "Ising": lambda: _model(targets.Ising(4, 2.0)),
     "HardDisks": lambda: _model(targets.HardDisks(4, 0.1)),
     "PoissonMixture": lambda: _model(targets.PoissonMixture(COUNTS, 2), collapsed=True),
+    "ParticleFilter": lambda: (_filter(), 0.0),
+    "FeynmanKac": _walkers,
+    "PMMH": lambda: (smc.PMMH(log_gamma, _filter(), 1.0), 0.0),
+    "ParticleGibbs": lambda: (smc.ParticleGibbs(_path_filter()), np.zeros(4)),
+    "Coupled": lambda: (coupling.couple(coupling.WithCoupling(WALK, "maximal")), (0.0, 1.0)),
+    "MarkovChain": lambda: (finite.MarkovChain([[0.5, 0.5], [1, 0]]), 0),
+    "ABCMCMC": _abc,
+    "EM": lambda: _em(True),
+    "MonteCarloEM": lambda: _em(False),
+    "CAVI": lambda: (variational.CAVI(lambda q: -(q["a"] ** 2), {"a": lambda q: q["a"] / 2}), {"a": 1.0}),
+    "GaussianVI": lambda: (variational.GaussianVI(log_gamma), np.zeros(2)),
+    "ModeSearch": lambda: (variational.ModeSearch(log_gamma), np.zeros(2)),
 }
 
 
@@ -62,7 +103,8 @@ def test_a_step_lowers_for_accelerators(name, float32):
 
 
 def test_no_kernel_is_left_out():
-    kinds = [getattr(mcjax, name) for name in mcjax.__all__]
+    modules = mcjax, coupling, direct, finite, smc, variational
+    kinds = [getattr(module, name) for module in modules for name in module.__all__]
     kernels = {kind for kind in kinds if isinstance(kind, type) and issubclass(kind, mcjax.Kernel)}
     lowered = {type(part) for build in BUILDERS.values() for part in nested(build()[0])}
     assert kernels - lowered == {mcjax.Kernel, mcjax.LoopKernel}
