@@ -74,7 +74,8 @@ def finite_states(init: Callable[[PyTree], Any], centre: PyTree, starts: PyTree,
     what = "log density" if cache == "logdensity" else "gradient of the log density"
     raise ValueError(
         f"The {what} is not finite at position, nor at any of {_ATTEMPTS} starts around it (chain "
-        f"{checks.list_some(failed)}). Give a position inside the support, or use constraints=."
+        f"{checks.list_some(failed)}). Give a position inside the support or use constraints=, and "
+        "check the data for NaN (one hidden by jnp.where still spoils the gradient)."
     )
 
 

@@ -104,7 +104,8 @@ def traceable(name: str) -> Iterator[None]:
     ) as error:
         raise TypeError(
             f"{name} is not traceable by JAX. Write it with jax.numpy in place of numpy, scipy or math, "
-            f"and with jnp.where in place of `if` on values. JAX said: {str(error).splitlines()[0]}"
+            "with jnp.where in place of `if` on values, and with pandas data as .to_numpy(). "
+            f"JAX said: {str(error).splitlines()[0]}"
         ) from error
 
 

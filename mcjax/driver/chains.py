@@ -207,5 +207,6 @@ def check_starts(states: Any) -> None:
         what = "log density" if cache == "logdensity" else "gradient of the log density"
         raise ValueError(
             f"The {what} is not finite at the start of chain{'s' * (len(chains) > 1)} "
-            f"{checks.list_some(chains)}. Give positions that lie strictly inside the support."
+            f"{checks.list_some(chains)}. Give positions strictly inside the support, and check the "
+            "data for NaN."
         )

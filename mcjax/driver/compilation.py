@@ -87,7 +87,8 @@ def _read_from(value: Any) -> list[Any]:
 
 def _captured(root: Any) -> list[Any]:
     """The objects within a few references of a function, and checksums of the mutable arrays among them."""
-    found, seen, level = [], set(), [root]
+    found, level = [], [root]
+    seen: set[int] = set()
     for _ in range(6):
         found += level
         following = []

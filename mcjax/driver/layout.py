@@ -74,7 +74,8 @@ class Layout:
             if np.size(leaf) > _SMALL or isinstance(leaf, jax.Array):
                 return jax.device_put(leaf, self.sharding(axis))
             array = np.asarray(leaf)  # a compiled call moves small arrays far sooner than device_put
-            return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+            with np.errstate(over="ignore"):  # as on a device
+                return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
 
         return jax.tree.map(place, tree)
 

@@ -73,20 +73,28 @@ class Result:
         }
         return diagnostics.Summary(names, columns)
 
-    def to_arviz(self) -> Any:
-        """The draws and sample statistics as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x)."""
+    def to_arviz(
+        self, *, coords: dict[str, Any] | None = None, dims: dict[str, list[str]] | None = None
+    ) -> Any:
+        """The draws and sample statistics as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x).
+
+        `coords` and `dims` name the variables' axes, as in ArviZ.
+        """
         arviz = require("arviz", "Result.to_arviz")
         if not jax.tree.leaves(self.draws):
             raise ValueError("This run kept no draws to convert. Run it without stream=, or with record=.")
         groups = {"posterior": named_leaves(self.draws)}
         if statistics := named_leaves(self.info, root="info"):
             groups["sample_stats"] = {_ARVIZ_NAMES.get(name, name): leaf for name, leaf in statistics.items()}
+            if flags := [leaf for name, leaf in statistics.items() if name.endswith(".diverged")]:
+                each = [leaf.reshape(*leaf.shape[:2], -1).any(-1) for leaf in flags]
+                groups["sample_stats"]["diverging"] = np.any(each, axis=0)
         with warnings.catch_warnings():
             # ArviZ takes more chains than draws for swapped axes.
             warnings.filterwarnings("ignore", message=".*(More chains|chain dimension to be longer)")
-            return (
-                arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
-            )
+            if arviz.__version__.startswith("0."):
+                return arviz.from_dict(**groups, coords=coords, dims=dims)
+            return arviz.from_dict(groups, coords=coords, dims=dims)
 
     def __repr__(self) -> str:
         leaves = named_leaves(self.draws).items()

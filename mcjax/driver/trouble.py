@@ -46,7 +46,17 @@ def trouble_messages(result: Result) -> list[str]:
                 f"{counts.sum():,} of {result.num_chains * result.num_steps:,} steps {what} (info.{name}; "
                 f"chain{'s' * (len(chains) > 1)} {checks.list_some(chains)}). {remedy}"
             )
-    return messages
+    return messages + _precision_messages(result)
+
+
+def _precision_messages(result: Result) -> list[str]:
+    levels = np.asarray(getattr(result.state, "logdensity", 0))
+    if levels.dtype != np.float32 or not (rounding := np.spacing(np.median(np.abs(levels)))) > 0.1:
+        return []
+    return [
+        f"The log density is about {np.median(levels):.1e}, which float32 rounds in steps of {rounding:.2g}. "
+        'That biases the draws. Use jax.config.update("jax_enable_x64", True), or drop constant terms.'
+    ]
 
 
 def streaming_messages(result: Result) -> list[str]:

@@ -156,6 +156,15 @@ def test_a_funnel_and_a_short_run_are_reported():
     assert {warning.filename for warning in caught} == {__file__}
 
 
+def test_an_index_out_of_range_is_reported():
+    def logdensity(means):
+        return normal(means / 10) + normal(np.array([1.0, 5, 9]) - means[np.array([1, 2, 3])])
+
+    with pytest.warns(mcjax.SamplingWarning) as caught:
+        mcjax.sample(logdensity, np.zeros(3), 2, num_draws=20)
+    assert any("index out of range" in str(warning.message) for warning in caught)
+
+
 def test_nan_regions_poison_neither_starts_nor_tuning():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
