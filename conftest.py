@@ -38,3 +38,12 @@ def _release_compiled_programs():
     """Thousands of live executables exhaust a process's memory maps."""
     yield
     jax.clear_caches()
+
+
+_BRIEF_PROGRAMS = ("coupling", "direct", "integration", "smc", "variational")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _compile_quickly(request):
+    """These families' tests compile large programs and run each once, so optimising them does not pay."""
+    jax.config.update("jax_disable_most_optimizations", request.path.parent.name in _BRIEF_PROGRAMS)

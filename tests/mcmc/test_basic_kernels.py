@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import mcjax
-from tests.mcmc.cases import METRIC, assert_mean, draw_skewed, exact_starts, skewed
+from tests.mcmc.cases import METRIC, assert_mean, draw_skewed, skewed
 
 LOW_RANK = mcjax.Metric.low_rank([0.5, 2.0], [[0.6], [0.8]], [3.0])
 
@@ -37,7 +37,7 @@ EXACT = {
 
 @pytest.fixture(scope="module")
 def starts():
-    return exact_starts(draw_skewed, 50_000)
+    return np.asarray(jax.jit(jax.vmap(draw_skewed))(jax.random.split(jax.random.key(99), 50_000)))
 
 
 @pytest.mark.filterwarnings("ignore::mcjax.SamplingWarning")  # the steps are long, to make errors show

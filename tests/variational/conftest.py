@@ -1,1 +1,0 @@
-from tests.direct.conftest import _compile_quickly  # noqa: F401
