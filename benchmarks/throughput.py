@@ -89,7 +89,7 @@ def main():
             if options.only and not {name, algorithm} <= set(options.only):
                 continue
             evaluations = NUM_LEAPFROG if algorithm == "HMC" else 1
-            num_steps = 10 if options.quick else 60_000 // work // (4 if algorithm == "HMC" else 1)
+            num_steps = 10 if options.quick else 200_000 // work // (4 if algorithm == "HMC" else 1)
             times = harness.side_by_side(
                 {
                     "mcjax": lambda k=ours, x=positions, n=num_steps: (

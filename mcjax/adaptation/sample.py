@@ -61,7 +61,9 @@ def _pilot_thin(chains: Chains, kernel: Any) -> int:
     chains.progress = chains.ahead(chains.progress.step + length, Schedule(0, 1), stored)
     pilot = jax.tree.unflatten(jax.tree.structure(chains.program.stored), stored)
     cost = np.mean(getattr(pilot["info"], "num_gradients", 1))
-    return thinning.choose_thin(ravel(pilot["draws"], batch_axes=2), float(cost))
+    return thinning.choose_thin(
+        ravel(pilot["draws"], batch_axes=2), float(cost), chains.program.init_operations
+    )
 
 
 def _tune(

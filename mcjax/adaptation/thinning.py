@@ -2,8 +2,8 @@
 
 import numpy as np
 
-_OVERHEAD = 5.0
-"""A draw's other costs (storing, diagnosing, its share of compiling and warm-up), in gradients."""
+_OVERHEAD = 40_000
+"""A draw's other costs (storing, diagnosing, its share of compiling and warm-up), in operations."""
 _MOST_GRADIENTS = 32  # for one draw: beyond this, thinning has no overhead left to spread
 _MOST_CHAINS = 128
 
@@ -26,12 +26,13 @@ def _slowest_correlation(draws: np.ndarray) -> float:
     )
 
 
-def choose_thin(draws: np.ndarray, gradients_per_step: float) -> int:
+def choose_thin(draws: np.ndarray, gradients_per_step: float, operations_per_gradient: float) -> int:
     """The thinning with the most effective draws for its cost, from a pilot of shape (chain, draw, d).
 
-    Cost is counted in gradients and not by a clock, so that a key always gives the same draws.
+    Cost is counted in operations and not by a clock, so that a key always gives the same draws.
     """
+    overhead = np.clip(_OVERHEAD / max(operations_per_gradient, 1), 2, 25)  # in gradients
     options = np.arange(1, max(int(_MOST_GRADIENTS / gradients_per_step), 1) + 1)
     with np.errstate(all="ignore"):
         left = _slowest_correlation(np.nan_to_num(draws[:_MOST_CHAINS].astype(float))) ** options
-    return int(options[np.argmax((1 - left) / (1 + left) / (_OVERHEAD + options * gradients_per_step))])
+    return int(options[np.argmax((1 - left) / (1 + left) / (overhead + options * gradients_per_step))])

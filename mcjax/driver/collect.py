@@ -95,11 +95,11 @@ def collect(
         _resume(chains, journal, schedule, num_draws)
     stored = chains.allocate(0 if journal else num_draws)
 
-    def snapshot() -> dict[str, Any]:
+    def snapshot(storable: bool = True) -> dict[str, Any]:
         now, states = chains.progress, unwrap(chains.states)
         streamed = chains.program.streamed if chains.job.stream else None
         return {
-            "state": jax.tree.unflatten(jax.tree.structure(states), to_words(states)),
+            "state": jax.tree.unflatten(jax.tree.structure(states), to_words(states)) if storable else states,
             "step": now.step,
             "thin": schedule.thin,
             "num_draws": schedule.draws_by(now.step),
@@ -142,6 +142,6 @@ def collect(
         resume = " Repeat the call to resume." if journal else ""
         checks.warn(f"Interrupted: the result holds the first {done:,} of {num_draws:,} draws.{resume}")
 
-    last = snapshot() | {"state": unwrap(chains.states)}
+    last = snapshot(storable=False)
     arrays = journal.draw_arrays() if journal else [array[:, : last["num_draws"]] for array in stored]
     return assemble(last, jax.tree.unflatten(structure, arrays), chains.job.kernel, time.monotonic() - began)

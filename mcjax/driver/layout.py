@@ -18,7 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from mcjax.core.pytree import PyTree
 
 T = TypeVar("T")
-_TILE_NUMBERS = 2**15  # in one array of a tile, so that a step's arrays stay in a core's cache
+_TILE_NUMBERS = 2**14  # in one array of a tile, so that a step's arrays stay in a core's cache
 _SMALLEST_TILE, _LARGEST_TILE = 32, 512
 _LANES = 16  # chains that fill a vector register
 _SMALL = 2**12

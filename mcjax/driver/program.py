@@ -3,20 +3,18 @@
 Flat lists keep each call cheap, and let typed keys inside a state travel as plain words.
 """
 
-import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
 from mcjax.core.kernel import Kernel, has_own_pace
 from mcjax.core.pytree import PyTree, pytree_dataclass, size
-from mcjax.driver import streaming
+from mcjax.driver import costs, streaming
 from mcjax.driver.block import Span, run_block
 from mcjax.driver.compilation import abstract, compile_with, cpu_options
 from mcjax.driver.layout import Layout, choose_layout, num_cores, workers
@@ -81,11 +79,6 @@ def _rows(tree: PyTree, count: int | None, sharding: Any = None) -> PyTree:
     )
 
 
-def _widest(jaxpr: Any) -> int:
-    sizes = [math.prod(getattr(out.aval, "shape", ())) for eqn in jaxpr.eqns for out in eqn.outvars]
-    return max([1, *sizes, *map(_widest, jax.extend.core.subjaxprs(jaxpr))])
-
-
 class Part(NamedTuple):
     """What a part of the chains carries from one block to the next."""
 
@@ -110,7 +103,11 @@ class Program:
         streams = jax.ShapeDtypeStruct((part_size, 2), np.uint32, sharding=rows)
 
         init = jax.jit(self.layout.distribute(self._init, (None, 0, 0), 0))
-        lowered = init.lower(settings, _rows(self._positions, part_size, rows), streams)
+        traced = init.trace(settings, _rows(self._positions, part_size, rows), streams)
+        lowered, self.init_operations = (
+            traced.lower(),
+            costs.operations(traced.jaxpr.jaxpr) / self._local_size,
+        )
         self._compiled_init = workers().submit(compile_with, self._options(hurry=True), lowered)
 
         self.capacity = self._capacity(size(self.state))
@@ -169,7 +166,7 @@ class Program:
         def init(job: Job, position: PyTree) -> Any:
             return job.kernel.init(position, random.as_key(0))
 
-        return _widest(jax.make_jaxpr(init)(self._job, _rows(self._positions, None)).jaxpr)
+        return costs.widest(jax.make_jaxpr(init)(self._job, _rows(self._positions, None)).jaxpr)
 
     def _trace_records(self) -> None:
         """A user's record may be far larger or smaller than the state, so size the buffers by it."""
