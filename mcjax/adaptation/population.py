@@ -1,5 +1,6 @@
 """Warm-up as a kernel on the whole population of chains."""
 
+import functools
 import math
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple
@@ -101,6 +102,13 @@ class WarmupState(NamedTuple):
         return self.chains.position
 
 
+@functools.cache
+def _window_boundaries(num_steps: int) -> np.ndarray:
+    """The clock at which each window starts, and at which the last one ends."""
+    explored, *later = (round(share * num_steps) for share in _WINDOW_ENDS)
+    return np.array([*np.unique(np.linspace(0, explored, 5).round()), *later], int)
+
+
 def default_num_steps(num_chains: int, dimension: int, has_gradients: bool) -> int:
     steps = max(min(8000 / num_chains, 1000), 130) * max(1, math.log(dimension) / math.log(32))
     return round(steps if has_gradients else 1000 + 3 * steps)
@@ -185,9 +193,7 @@ class Warmup(Kernel):
 
     @property
     def _boundaries(self) -> np.ndarray:
-        """The clock at which each window starts, and at which the last one ends."""
-        explored, *later = (round(share * self.num_steps) for share in _WINDOW_ENDS)
-        return np.array([*np.unique(np.linspace(0, explored, 5).round()), *later], int)
+        return _window_boundaries(self.num_steps)
 
     def _is_exploring(self, clock: Any) -> Any:
         return clock < round(_WINDOW_ENDS[0] * self.num_steps)

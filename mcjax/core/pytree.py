@@ -1,6 +1,5 @@
 """Frozen dataclasses as pytrees, and arithmetic on pytrees."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Callable
@@ -104,9 +103,9 @@ def settle(node: Any, **fields: Any) -> None:
 
 def evolve(node: T, **fields: Any) -> T:
     """`dataclasses.replace` without the argument checks, for values that the library computed."""
-    node = copy.copy(node)
-    settle(node, **fields)
-    return node
+    changed = object.__new__(type(node))
+    settle(changed, **vars(node) | fields)
+    return changed
 
 
 def select(condition: Any, if_true: T, if_false: T) -> T:
@@ -123,6 +122,8 @@ def all_finite(tree: PyTree) -> jax.Array:
 
 def namespace(*trees: PyTree) -> Any:
     """`jax.numpy` if any leaf is a JAX value, else NumPy, which computes without compiling."""
+    if len(trees) == 1 and isinstance(trees[0], np.ndarray | np.generic):
+        return np
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 

@@ -54,7 +54,8 @@ class Job:
 
 
 def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+    dtype = getattr(leaf, "dtype", None)
+    return not isinstance(dtype, np.dtype | None) and jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
 
 def to_words(tree: PyTree) -> list[Any]:
