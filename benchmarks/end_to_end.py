@@ -24,11 +24,9 @@ SAMPLERS = ("mcjax", "numpyro_dense", "numpyro_diagonal", "blackjax_chees")
 
 
 def sizes(sampler, name, quick):
-    """Chains, warm-up steps and draws: 64,000 draws in all, or 16,000 in high dimension."""
-    total = 640 if quick else 16_000 if name in LARGE else 64_000
+    """Chains, warm-up steps and draws. All make 64,000 draws, or 8,000 where gradients are costly."""
+    total = 640 if quick else 8_000 if name in LARGE[1:] else 64_000
     chains, warmup = (4, 1000) if sampler.startswith("numpyro") else (64, 500)
-    if name == "volatility" and not quick:
-        total //= 2 if chains == 64 else 4  # NUTS is slow here, and its rate no longer depends on the length
     return chains, 50 if quick else warmup, total // chains
 
 

@@ -17,6 +17,7 @@ from mcjax.core.pytree import namespace
 KINDS = ("diagonal", "low_rank", "dense")
 ALWAYS_DENSE = 64  # up to this dimension a dense metric costs next to nothing
 _LARGEST_DENSE = 2000
+POINTS_PER_DIMENSION = 2.5  # that a dense estimate needs to stand on its own
 _SAMPLE_ROWS, _ROWS_PER_STEP = 1024, 32
 _OUTLIER = 4.0  # in median norms
 
@@ -186,7 +187,7 @@ def _dense(window: Window, metric: Dense, reach: Any) -> tuple[Metric, Any]:
         factor = _root(covariance, position_variances, shrinkage)
         inverse = xp.linalg.inv(factor)
     else:
-        shrinkage = xp.maximum(4 * dimension / (window.num_moves + 1) - 1, 0) ** 2
+        shrinkage = xp.maximum(POINTS_PER_DIMENSION * dimension / (window.num_moves + 1) - 1, 0) ** 2
         # While some coordinates are vastly further out than others, a chance correlation would fling those.
         excess = xp.sqrt(position_variances) * xp.sqrt(gradient_variances)
         shrinkage = xp.where(excess.max() > 1e10 * excess.min(), xp.inf, shrinkage)
@@ -273,4 +274,4 @@ def warranted_kind(window: Window, metric: Metric, num_points: int) -> str:
     fitted, misfit = _low_rank(window, _scales(window, 2.0, metric.scale)[0])  # type: ignore[attr-defined]
     if max(fitted.stretch.max(), 1) / min(fitted.stretch.min(), 1) < 2:
         return "diagonal"
-    return "dense" if misfit > 2 and dimension <= min(_LARGEST_DENSE, num_points / 2) else "low_rank"
+    return "dense" if misfit > 2 and dimension <= min(_LARGEST_DENSE, num_points) else "low_rank"

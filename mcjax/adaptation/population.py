@@ -1,7 +1,6 @@
 """Warm-up as a kernel on the whole population of chains."""
 
 import functools
-import math
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple
 
@@ -109,9 +108,9 @@ def _window_boundaries(num_steps: int) -> np.ndarray:
     return np.array([*np.unique(np.linspace(0, explored, 5).round()), *later], int)
 
 
-def default_num_steps(num_chains: int, dimension: int, has_gradients: bool) -> int:
-    steps = max(min(8000 / num_chains, 1000), 130) * max(1, math.log(dimension) / math.log(32))
-    return round(steps if has_gradients else 1000 + 3 * steps)
+def default_num_steps(num_chains: int, has_gradients: bool) -> int:
+    steps = max(min(8000 // num_chains, 1000), 130)
+    return steps if has_gradients else 1000 + 3 * steps
 
 
 @pytree_dataclass

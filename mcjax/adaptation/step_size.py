@@ -23,6 +23,7 @@ class Memory(NamedTuple):
     metric: Any
     window: Any
     change: Any
+    """The largest factor by which the last fit moved a scale. Infinite while a first dense fit is awaited."""
     extra: Any = None
 
 
@@ -105,8 +106,13 @@ class StepTuner(Tuner):
             )
 
         memory = when(~stage.final, observe, memory)
+        is_ready = xp.isfinite(memory.change) | (
+            memory.window.num_moves >= estimation.POINTS_PER_DIMENSION * positions.shape[1]
+        )
         return when(
-            stage.ends_window, lambda memory: self._refit(memory, positions, gradients, stage), memory
+            stage.ends_window & is_ready,
+            lambda memory: self._refit(memory, positions, gradients, stage),
+            memory,
         )
 
     def _steer(self, kernel: Any, memory: Memory, step: Step, stage: Stage) -> Memory:
@@ -143,7 +149,12 @@ class StepTuner(Tuner):
         log_step = xp.minimum(log_step, xp.maximum(memory.log_step, 0.5))
         window = jax.tree.map(xp.zeros_like, window)._replace(origin=median(xp, positions))
         return memory._replace(
-            log_step=log_step, average=log_step, age=xp.zeros(()), metric=metric, window=window, change=change
+            log_step=log_step,
+            average=log_step,
+            age=xp.zeros(()),
+            metric=metric,
+            window=window,
+            change=xp.minimum(change, 1e30),
         )
 
 

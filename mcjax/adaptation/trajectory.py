@@ -193,6 +193,7 @@ class TrajectoryTuner(HamiltonianTuner):
         steps = xp.where(
             extra.exploring, xp.minimum(2 + extra.num_steps / 10, 40), xp.minimum(steps, 4 * extra.num_steps)
         )
+        steps = xp.where(xp.isinf(memory.change), xp.minimum(steps, 6), steps)  # any points serve that fit
         return self._with_length(super().apply(kernel, memory), jitter, steps)
 
     def freeze(self, kernel: Any, memory: Memory) -> Any:
@@ -259,7 +260,7 @@ class TrajectoryTuner(HamiltonianTuner):
         learned = length._replace(
             log_ratio=log_ratio, variance=variance, jump=typical, log_duration=log_duration
         )
-        return when(stage.exploring, lambda _: length, learned)
+        return when(stage.exploring | xp.isinf(memory.change), lambda _: length, learned)
 
 
 @tuner_for.register

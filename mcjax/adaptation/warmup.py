@@ -53,11 +53,8 @@ class WarmupResult:
 
 
 def plan(kernel: Any, positions: PyTree, num_steps: int | None, **options: Any) -> Warmup:
-    num_chains = leading_size(positions)
     if num_steps is None:
-        num_steps = default_num_steps(
-            num_chains, size(positions) // num_chains, isinstance(kernel, GradientKernel)
-        )
+        num_steps = default_num_steps(leading_size(positions), isinstance(kernel, GradientKernel))
     return Warmup(kernel, num_steps=num_steps, **options)
 
 
@@ -140,12 +137,14 @@ class Session:
         metric = estimation.estimate(window, estimation.converted(metric, "low_rank", len(origin), np), 2.0)[
             0
         ]
+        memory = state.memory
         if kind == "dense":
-            metric = estimation.converted(metric, kind, len(origin), np)
+            metric, memory = (
+                estimation.converted(metric, kind, len(origin), np),
+                memory._replace(change=np.float64(np.inf)),
+            )
         window = estimation.open_window(metric, origin, window.gradients is not None, kind == "low_rank")
-        return state._replace(
-            memory=state.memory._replace(metric=metric, window=window), clock=boundaries[-4]
-        )
+        return state._replace(memory=memory._replace(metric=metric, window=window), clock=boundaries[-4])
 
     def _resumed(self, states: PacedState, saved: dict[str, Any]) -> WarmupState:
         """A warm-up saved in another release's layout starts again, which loses no draws."""
@@ -211,7 +210,7 @@ def warmup(
         positions: a pytree whose leaves have a leading chain axis. Dispersed starts are best.
         key: a JAX key or an integer seed.
         num_steps: the schedule's length; by default from 130 to a few thousand, more with fewer chains or
-            more dimensions. While the chains still drift, it grows up to eightfold.
+            no gradient. While the chains still drift, it grows up to eightfold.
         metric: "dense", "low_rank" or "diagonal"; "keep" to leave the kernel's own; or "auto", which is
             dense up to 64 dimensions and beyond that the cheapest kind that the draws show to be enough.
         target_acceptance: by default 0.234 for RandomWalk, 0.574 for MALA, and 0.8 for HMC and NUTS,
