@@ -10,8 +10,9 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import mcjax
-from tests.mcmc.cases import METRIC, assert_mean, draw_skewed, skewed
+from tests.mcmc.cases import METRIC, assert_mean, draw_skewed, exact_draws, skewed
 
+each_skewed = jax.jit(jax.vmap(skewed))
 LOW_RANK = mcjax.Metric.low_rank([0.5, 2.0], [[0.6], [0.8]], [3.0])
 
 
@@ -37,7 +38,7 @@ EXACT = {
 
 @pytest.fixture(scope="module")
 def starts():
-    return np.asarray(jax.jit(jax.vmap(draw_skewed))(jax.random.split(jax.random.key(99), 50_000)))
+    return exact_draws(draw_skewed, 50_000)
 
 
 @pytest.mark.filterwarnings("ignore::mcjax.SamplingWarning")  # the steps are long, to make errors show
@@ -48,7 +49,7 @@ def test_a_skewed_target_stays_invariant(name, starts):
     assert np.corrcoef(x[:, 0], starts[:, 0])[0, 1] < 0.5
     assert stats.kstest(np.exp(x[:, 0]), "expon").pvalue > 1e-3
     assert stats.kstest(x[:, 1] - x[:, 0] / 2, "norm").pvalue > 1e-3
-    np.testing.assert_allclose(result.state.logdensity, skewed(x.T.astype(float)), rtol=1e-9)
+    np.testing.assert_allclose(result.state.logdensity, each_skewed(x), rtol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -60,7 +61,8 @@ def test_the_acceptance_probability_is_the_rules(name, rule, starts):
     x, y = starts[moved].T, result.draws[moved, 0].T
     log_q = stats.norm.logpdf(x, 0.5 * y + 0.7, 1.5).sum(0) - stats.norm.logpdf(y, 0.5 * x + 0.7, 1.5).sum(0)
     np.testing.assert_allclose(
-        result.info.acceptance_probability[moved, 0], rule(np.exp(skewed(y) - skewed(x) + log_q))
+        result.info.acceptance_probability[moved, 0],
+        rule(np.exp(each_skewed(y.T) - each_skewed(x.T) + log_q)),
     )
 
 
