@@ -45,10 +45,22 @@ def _alike(first: PyTree, second: PyTree) -> tuple[PyTree, PyTree]:
     return first, conform("second", second, first)
 
 
-def _pair(first: PyTree, second: PyTree, exhausted: Any = False, nonfinite: Any = False) -> CoupledDraw:
-    first, second = _alike(first, second)
+def _pair(
+    first: PyTree, second: PyTree, exhausted: Any = False, nonfinite: Any = False, shared: Any = False
+) -> CoupledDraw:
+    def compare(first: PyTree, second: PyTree) -> tuple[PyTree, PyTree, jax.Array]:
+        second = select(shared, first, second)
+        return first, second, equal(first, second)
+
+    # XLA would recompute a draw for each use, with other rounding. A conditional makes it store them first.
+    first, second, met = jax.lax.cond(
+        jax.lax.optimization_barrier(True),
+        compare,
+        lambda *draws: (*draws, jnp.asarray(False)),
+        *_alike(first, second),
+    )
     nonfinite |= ~all_finite((first, second))
-    draw = CoupledDraw(first, second, equal(first, second), jnp.asarray(exhausted), nonfinite)
+    draw = CoupledDraw(first, second, met, jnp.asarray(exhausted), nonfinite)
     if not checks.is_traced(draw):
         if draw.exhausted:
             checks.warn(
@@ -204,5 +216,6 @@ def reflection_maximal(
     gap = metric.whiten((x - y) / scale)
     shared = jnp.log(uniform) <= gaussian_log_ratio(noise, gap)
     x = x + scale * metric.color(noise)
-    y = jnp.where(shared, x, y + scale * metric.color(reflect(noise, gap, shared)))
-    return _pair(*map(unravel_like(first), (x, y)))
+    y = y + scale * metric.color(reflect(noise, gap, shared))
+    unravel = unravel_like(first)
+    return _pair(unravel(x), unravel(y), shared=shared)
