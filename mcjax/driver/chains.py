@@ -124,12 +124,12 @@ class Chains:
 
     def place(self, states: Any, step: int = 0, **saved: Any) -> None:
         """Put the chains at these states. `saved` may hold the counts and sums of earlier steps."""
-        moments = saved.get("moments")
-        if self.job.stream is not None:
-            moments = streaming.Moments(
-                *moments or streaming.Moments.empty(self.num_chains, self.program.streamed)
-            )
-        parts = self.layout.scatter(Part(jax.tree.map(np.asarray, to_words(states)), moments))
+        words = jax.tree.map(np.asarray, to_words(states))
+        moments = saved.get("moments") and streaming.Moments(*saved["moments"])
+        parts = self.layout.scatter(Part(words, moments))
+        if self.job.stream is not None and moments is None:  # all parts can share one set of zeros
+            empty = self.layout.put(streaming.Moments.empty(self.layout.part_size, self.program.streamed), 0)
+            parts = [part._replace(moments=empty) for part in parts]
         self.progress = Progress(step, parts, saved.get("counts", {}), saved.get("products"))
 
     @property

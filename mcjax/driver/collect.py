@@ -143,5 +143,6 @@ def collect(
         checks.warn(f"Interrupted: the result holds the first {done:,} of {num_draws:,} draws.{resume}")
 
     last = snapshot(storable=False)
+    del chains.progress  # with many chains, a second copy of their states would set the peak of memory
     arrays = journal.draw_arrays() if journal else [array[:, : last["num_draws"]] for array in stored]
     return assemble(last, jax.tree.unflatten(structure, arrays), chains.job.kernel, time.monotonic() - began)

@@ -140,16 +140,20 @@ def _ratio(numerator: Any, denominator: Any) -> np.ndarray:
 def finish(moments: Moments, products: np.ndarray | None, num_draws: int, like: PyTree) -> Statistics:
     """The statistics, in float64. `like` has the quantities' structure and shapes."""
     num_chains, total = len(moments.mean), len(moments.mean) * num_draws
-    means = moments.mean.astype(float) + moments.mean_error
-    squares = moments.squares.astype(float) + moments.squares_error
+    # With many chains each (chain, quantity) array is large, so no more than two exist at a time.
+    means = np.add(moments.closed_mean, moments.closed_error, dtype=float)
+    closed_spread = means.var(0)
+    np.add(moments.mean, moments.mean_error, out=means, dtype=float)
     mean, between = means.mean(0), means.var(0) * num_chains
-    within = _ratio(squares.mean(0), num_draws - 1)
     covariance = None
     if products is not None:
         covariance = _ratio(products + num_draws * (means - mean).T @ (means - mean), total - 1)
+    variances = np.add(moments.squares, moments.squares_error, dtype=float)
+    squares = variances.sum(0)
+    variances *= _ratio(1, num_draws - 1)
+    within = variances.mean(0)
 
     num_batches = int(np.cbrt(num_draws + 0.5))
-    closed_spread = (moments.closed_mean.astype(float) + moments.closed_error).var(0)
     batch_squares = moments.batch_squares.sum(0, dtype=float) + num_batches**3 * num_chains * closed_spread
     asymptotic_variance = _ratio(batch_squares, num_chains * num_batches - 1)
     if num_chains >= 8:  # short batches miss slow correlations, and whole chains are the longest batches
@@ -166,10 +170,10 @@ def finish(moments: Moments, products: np.ndarray | None, num_draws: int, like: 
     return Statistics(
         num_draws=num_draws,
         mean=shaped(mean),
-        variance=shaped(_ratio(squares.sum(0) + num_draws * between, total - 1)),
+        variance=shaped(_ratio(squares + num_draws * between, total - 1)),
         mcse=shaped(np.sqrt(np.where(asymptotic_variance > 0, asymptotic_variance, np.nan) / total)),
         rhat=shaped(np.sqrt(1 - 1 / num_draws + _ratio(_ratio(between, num_chains - 1), within))),
         chain_means=shaped(means),
-        chain_variances=shaped(_ratio(squares, num_draws - 1)),
+        chain_variances=shaped(variances),
         covariance=covariance,
     )
