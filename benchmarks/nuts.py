@@ -23,6 +23,7 @@ def main():
         target = getattr(posteriors, name)()
         kernel = mcjax.NUTS(target.logdensity, step_size)
         starts = np.random.default_rng(0).normal(size=(num_chains, target.dimension))
+        compile_seconds = mcjax.run(kernel, starts, 1, num_draws=1).seconds
         positions = jnp.asarray(mcjax.run(kernel, starts, 1, num_draws=num_draws).state.position)
         peer = blackjax.nuts(target.logdensity, step_size, jnp.ones(target.dimension))
         contenders = {
@@ -32,7 +33,8 @@ def main():
         times = harness.side_by_side(contenders, repeats=1)
         row = {"target": name, "draws_per_second": num_chains * num_draws / times["mcjax"]["seconds"]}
         row |= {"ratio": times["blackjax"]["seconds"] / times["mcjax"]["seconds"]}
-        row |= {f"first_call_{who}": time["first"] for who, time in times.items()}
+        peer_compile_seconds = times["blackjax"]["first"] - times["blackjax"]["seconds"]
+        row |= {"compile_mcjax": compile_seconds, "compile_blackjax": peer_compile_seconds}
         rows.append(harness.show(row | {"gradients_per_draw": float(contenders["mcjax"]().mean())}))
     harness.report("nuts", options, rows)
 

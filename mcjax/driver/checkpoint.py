@@ -220,16 +220,17 @@ class Checkpoint:
         """Make the appended draws count, together with a new snapshot."""
         leaves, buffer = [np.asarray(leaf) for leaf in jax.tree.leaves(snapshot)], io.BytesIO()
         np.savez(buffer, *leaves)
+        content = buffer.getvalue()
         previous = self.manifest["snapshot"]
         entry = {
             "file": "snapshot-b.npz"
             if previous and previous["file"] == "snapshot-a.npz"
             else "snapshot-a.npz",
-            "crc32": zlib.crc32(buffer.getbuffer()),
+            "crc32": zlib.crc32(content),
             "dtypes": [leaf.dtype.name for leaf in leaves],
             "tree": trees.describe(snapshot),
         }
-        _write(self._file(entry), buffer.getbuffer())
+        _write(self._file(entry), content)
         self._replace_manifest(self.manifest | {"draws": self._draws, "snapshot": entry})
         self.update_headers()
         if previous:
