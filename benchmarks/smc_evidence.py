@@ -110,9 +110,9 @@ def simplex(size=12):
 PROBLEMS = {make.__name__: make for make in (regression, rates, heavy, modes, funnel, simplex)}
 
 
-def measure(name, num_particles, num_runs):
+def measure(name, num_particles, num_replicates):
     problem, runs = PROBLEMS[name](), []
-    for seed in range(num_runs):
+    for seed in range(num_replicates):
         draws, began = problem.draw(np.random.default_rng(seed), num_particles), time.process_time()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

@@ -87,7 +87,7 @@ class ProposalMixture(Kernel):
 
     Args:
         logdensity: log π, up to a constant.
-        proposals: pairs `(propose, proposal_logdensity)`, as in `MetropolisHastings`. Each density must
+        proposals: pairs `(draw_proposal, log_proposal)`, as in `MetropolisHastings`. Each density must
             be normalised, even a symmetric one, since they are added up.
         weights: the proposals' probabilities, which must sum to 1. Equal by default.
 
@@ -112,7 +112,7 @@ class ProposalMixture(Kernel):
             isinstance(pair, list | tuple) and len(pair) == 2 and all(map(callable, pair)) for pair in pairs
         ):
             raise TypeError(
-                "proposals must be a list of pairs (propose, proposal_logdensity). Give a symmetric "
+                "proposals must be a list of pairs (draw_proposal, log_proposal). Give a symmetric "
                 "proposal its normalised density too: the mixture needs it."
             )
         weights = as_probabilities(self.weights, len(pairs), "proposals")
@@ -125,21 +125,18 @@ class ProposalMixture(Kernel):
         return self._as_one()(state, key)
 
     def _as_one(self) -> MetropolisHastings:
-        return MetropolisHastings(self.logdensity, self._propose, self._proposal_logdensity)
+        return MetropolisHastings(self.logdensity, self._propose, self._log_proposal)
 
     def _propose(self, position: PyTree, key: Key) -> PyTree:
         choice_key, key = random.split(key)
         branches = [
-            lambda x, key, propose=propose: conform("propose", propose(x, key), x)
-            for propose, _ in self.proposals
+            lambda x, key, draw_proposal=draw_proposal: conform("draw_proposal", draw_proposal(x, key), x)
+            for draw_proposal, _ in self.proposals
         ]
         return jax.lax.switch(pick(self.weights, choice_key), branches, position, key)
 
-    def _proposal_logdensity(self, destination: PyTree, origin: PyTree) -> jax.Array:
+    def _log_proposal(self, destination: PyTree, origin: PyTree) -> jax.Array:
         terms = jnp.stack(
-            [
-                checks.log_value("proposal_logdensity", log_q(destination, origin))
-                for _, log_q in self.proposals
-            ]
+            [checks.log_value("log_proposal", log_q(destination, origin)) for _, log_q in self.proposals]
         )
         return jax.nn.logsumexp(terms + jnp.log(self.weights).astype(terms.dtype))

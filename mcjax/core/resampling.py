@@ -152,11 +152,11 @@ def _checked(log_weights: Any) -> jax.Array:
 
 
 def resample(
-    log_weights: Any, key: Key | int, *, num_draws: int | None = None, scheme: str = "systematic"
+    log_weights: Any, key: Key | int, *, num_draws: int | None = None, resampling: str = "systematic"
 ) -> jax.Array:
     """Indices in which particle i appears M Wᵢ times on average, for normalised weights W.
 
-    | scheme | the M points that go through the inverse of the cumulative weights | cost |
+    | resampling | the M points that go through the inverse of the cumulative weights | cost |
     |---|---|---|
     | "systematic" | (j + U) / M, with one uniform U | O(N + M) |
     | "stratified" | (j + Uⱼ) / M | O(N + M) |
@@ -170,19 +170,19 @@ def resample(
             That all weights vanish is an error; under `jit` they then count as equal.
         key: a JAX key or an integer seed.
         num_draws: M. By default, N.
-        scheme: one of the four above.
+        resampling: one of the four above.
 
     >>> resample(np.log([0.25, 0.5, 0.25]), 0, num_draws=4).tolist()
     [0, 1, 1, 2]
     """
-    checks.choice("scheme", scheme, SCHEMES)
+    checks.choice("resampling", resampling, SCHEMES)
     log_weights = _checked(log_weights)
     num_draws = log_weights.size if num_draws is None else checks.count("num_draws", num_draws)
-    return draw_ancestors(log_weights, random.as_key(key), num_draws, scheme)
+    return draw_ancestors(log_weights, random.as_key(key), num_draws, resampling)
 
 
 def resample_conditional(
-    log_weights: Any, parent: Any, key: Key | int, *, scheme: str = "systematic"
+    log_weights: Any, parent: Any, key: Key | int, *, resampling: str = "systematic"
 ) -> tuple[jax.Array, jax.Array]:
     """Resample, given that one marked offspring descends from particle `parent`, as particle Gibbs needs.
 
@@ -196,10 +196,10 @@ def resample_conditional(
     >>> int(indices[slot])
     2
     """
-    checks.choice("scheme", scheme, SCHEMES)
+    checks.choice("resampling", resampling, SCHEMES)
     log_weights = _checked(log_weights)
     if not checks.is_traced(parent):
         parent = checks.count("parent", parent, minimum=0)
         if parent >= log_weights.size:
             raise ValueError(f"parent must index one of the {log_weights.size} particles, but is {parent}.")
-    return draw_ancestors_given(log_weights, jnp.asarray(parent), random.as_key(key), scheme)
+    return draw_ancestors_given(log_weights, jnp.asarray(parent), random.as_key(key), resampling)

@@ -44,44 +44,50 @@ class Positive(Constraint):
 
 @pytree_dataclass
 class Interval(Constraint):
-    """low < x < high, by a logistic curve. Bounds may be arrays, and may be infinite."""
+    """lower < x < upper, by a logistic curve. Bounds may be arrays, and may be infinite."""
 
-    low: Any
-    high: Any
+    lower: Any
+    upper: Any
 
     def __post_init__(self) -> None:
         if checks.is_traced(self):
             return
-        low, high = np.asarray(self.low, float), np.asarray(self.high, float)
-        if not np.all(low < high):
-            raise ValueError(f"Interval needs low < high, but has low={self.low} and high={self.high}.")
-        settle(self, low=low, high=high)
+        lower, upper = np.asarray(self.lower, float), np.asarray(self.upper, float)
+        if not np.all(lower < upper):
+            raise ValueError(
+                f"Interval needs lower < upper, but has lower={self.lower} and upper={self.upper}."
+            )
+        settle(self, lower=lower, upper=upper)
 
     def _bounds(self, like: Any) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         """Which bounds exist, and finite stand-ins for the others, which keep gradients clean."""
-        low, high = jnp.asarray(self.low, like.dtype), jnp.asarray(self.high, like.dtype)
-        has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
-        return has_low, has_high, jnp.where(has_low, low, 0), jnp.where(has_high, high, 0)
+        lower, upper = jnp.asarray(self.lower, like.dtype), jnp.asarray(self.upper, like.dtype)
+        has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
+        return has_lower, has_upper, jnp.where(has_lower, lower, 0), jnp.where(has_upper, upper, 0)
 
     def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
-        has_low, has_high, low, high = self._bounds(free)
-        both, width = has_low & has_high, jnp.where(has_low & has_high, high - low, 1)
-        distance = jnp.exp(jnp.where(has_low ^ has_high, free, 0))
+        has_lower, has_upper, lower, upper = self._bounds(free)
+        both, width = has_lower & has_upper, jnp.where(has_lower & has_upper, upper - lower, 1)
+        distance = jnp.exp(jnp.where(has_lower ^ has_upper, free, 0))
         # Measuring from the nearer end keeps precision there.
-        inside = jnp.where(free < 0, low + width * jax.nn.sigmoid(free), high - width * jax.nn.sigmoid(-free))
+        inside = jnp.where(
+            free < 0, lower + width * jax.nn.sigmoid(free), upper - width * jax.nn.sigmoid(-free)
+        )
         value = jnp.where(
-            both, inside, jnp.where(has_low, low + distance, jnp.where(has_high, high - distance, free))
+            both, inside, jnp.where(has_lower, lower + distance, jnp.where(has_upper, upper - distance, free))
         )
         logistic = jnp.log(width) + jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free)
-        return value, jnp.sum(jnp.where(both, logistic, jnp.where(has_low | has_high, free, 0)))
+        return value, jnp.sum(jnp.where(both, logistic, jnp.where(has_lower | has_upper, free, 0)))
 
     def unconstrain(self, value: Any) -> jax.Array:
-        has_low, has_high, low, high = self._bounds(value)
-        above, below = jnp.log(value - low), jnp.log(high - value)
-        return jnp.where(has_low, above - jnp.where(has_high, below, 0), jnp.where(has_high, below, value))
+        has_lower, has_upper, lower, upper = self._bounds(value)
+        above, below = jnp.log(value - lower), jnp.log(upper - value)
+        return jnp.where(
+            has_lower, above - jnp.where(has_upper, below, 0), jnp.where(has_upper, below, value)
+        )
 
     def check_shape(self, name: str, shape: tuple[int, ...]) -> None:
-        for bound in map(np.shape, (self.low, self.high)):
+        for bound in map(np.shape, (self.lower, self.upper)):
             fits = len(bound) <= len(shape) and all(
                 b in (1, s) for b, s in zip(bound[::-1], shape[::-1], strict=False)
             )

@@ -64,7 +64,7 @@ def _pair(
     if not checks.is_traced(draw):
         if draw.exhausted:
             checks.warn(
-                "The maximal coupling ran out of tries, so the second draw is wrong. Raise max_tries."
+                "The maximal coupling ran out of tries, so the second draw is wrong. Raise max_proposals."
             )
         if draw.nonfinite:
             checks.warn("The coupling met a NaN or an infinity. Check the parameters of first and second.")
@@ -96,7 +96,10 @@ def common(first: Any, second: Any, key: Key | int) -> CoupledDraw:
 
 
 def maximal_by_rejection(
-    draw: Callable[[Key], tuple[PyTree, PyTree]], log_ratio: Callable[[PyTree], Any], key: Key, max_tries: int
+    draw: Callable[[Key], tuple[PyTree, PyTree]],
+    log_ratio: Callable[[PyTree], Any],
+    key: Key,
+    max_proposals: int,
 ) -> CoupledDraw:
     """`draw(key)` gives one draw from p and one from q, and `log_ratio(x)` is log q(x) − log p(x)."""
 
@@ -113,14 +116,14 @@ def maximal_by_rejection(
 
     blank = jax.tree.map(jnp.zeros_like, draw(key)[0])
     _, first, second, done, broken = jax.lax.while_loop(
-        lambda loop: ~loop[3] & ~loop[4] & (loop[0] <= max_tries),
+        lambda loop: ~loop[3] & ~loop[4] & (loop[0] <= max_proposals),
         attempt,
         (jnp.int32(0), blank, blank, jnp.asarray(False), jnp.asarray(False)),
     )
     return _pair(first, second, ~done & ~broken, broken)
 
 
-def maximal(first: Any, second: Any, key: Key | int, *, max_tries: int = MAX_TRIES) -> CoupledDraw:
+def maximal(first: Any, second: Any, key: Key | int, *, max_proposals: int = MAX_TRIES) -> CoupledDraw:
     """Draws from p and q that are equal as often as can be: with probability 1 − TV(p, q).
 
     X ~ p is shared with probability min(1, q(X) / p(X)). Otherwise the second draw comes from the part
@@ -136,7 +139,7 @@ def maximal(first: Any, second: Any, key: Key | int, *, max_tries: int = MAX_TRI
         lambda key: _alike(p.sample(key), q.sample(key)),
         lambda x: q.log_prob(x) - p.log_prob(x),
         random.as_key(key),
-        min(checks.count("max_tries", max_tries), 2**31 - 2),
+        min(checks.count("max_proposals", max_proposals), 2**31 - 2),
     )
 
 

@@ -203,7 +203,7 @@ def run_pairs(
     if failures := count_true(pairs.trouble[OUT_OF_TRIES] > 0):
         raise NotMetError(
             f"A maximal coupling ran out of tries in {failures:,} of {count:,} pairs, so their second chains "
-            "do not have the kernel's law. Raise max_tries in WithCoupling."
+            "do not have the kernel's law. Raise max_proposals in WithCoupling."
         )
     return pairs
 

@@ -68,7 +68,7 @@ class WithCoupling(ThinWrapper):
             function is called as `coupling(kernel, first, second, key)` on two states, and returns
             `(state, info), (state, info)`, each with the law of the kernel's own step.
         joint: the joint log density, up to a constant, with which `Gibbs` updates use "metropolis".
-        max_tries: the bound on the rejection loop of "maximal".
+        max_proposals: the bound on the rejection loop of "maximal".
 
     >>> import mcjax
     >>> kernel = WithCoupling(mcjax.RandomWalk(lambda x: -abs(x), 1.0), "maximal")
@@ -79,15 +79,15 @@ class WithCoupling(ThinWrapper):
     coupling: Any = None
     _: KW_ONLY
     joint: LogDensity | None = None
-    max_tries: int = static(default=MAX_TRIES)
+    max_proposals: int = static(default=MAX_TRIES)
 
     def __post_init__(self) -> None:
         if self.coupling is not None and not callable(self.coupling):
             checks.choice("coupling", self.coupling, _NAMES)
         if self.joint is not None:
             checks.function("joint", self.joint)
-        max_tries = min(checks.count("max_tries", self.max_tries), 2**31 - 2)
-        settle(self, kernel=as_kernel(self.kernel), max_tries=max_tries)
+        max_proposals = min(checks.count("max_proposals", self.max_proposals), 2**31 - 2)
+        settle(self, kernel=as_kernel(self.kernel), max_proposals=max_proposals)
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
         joint = None if self.joint is None else transform(self.joint)
@@ -126,8 +126,8 @@ class _Side(WithCoupling):
             )
         if options[coupling] is sides.metropolis and self.joint is None:
             raise NoCouplingError("The 'metropolis' coupling needs the joint log density. Pass it as joint=.")
-        if options[coupling] is sides.maximal_proposal and kernel.proposal_logdensity is None:
-            raise NoCouplingError("The 'maximal' coupling needs a normalised proposal_logdensity, not None.")
+        if options[coupling] is sides.maximal_proposal and kernel.log_proposal is None:
+            raise NoCouplingError("The 'maximal' coupling needs a normalised log_proposal, not None.")
         return options[coupling]
 
     def __call__(self, state: Any, key: Key) -> tuple[Any, Any]:
@@ -168,7 +168,7 @@ def _as_sides(kernel: Any, found: list[_Side], choice: WithCoupling | None = Non
     choice = choice or WithCoupling(kernel)
     if not callable(choice.coupling) and (whole := _map_parts(lambda k: _as_sides(k, found, choice), kernel)):
         return whole
-    found.append(_Side(kernel, choice.coupling, joint=choice.joint, max_tries=choice.max_tries))
+    found.append(_Side(kernel, choice.coupling, joint=choice.joint, max_proposals=choice.max_proposals))
     return found[-1]
 
 

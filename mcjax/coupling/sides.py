@@ -156,7 +156,7 @@ def maximal_shift(side: Any, state: Any, key: Key) -> Step:
         noise, _ = proposals.noise(key)
         return noise, noise - proposals.gap
 
-    pair = maximal_by_rejection(draw, proposals.log_ratio, noise_key, side.max_tries)
+    pair = maximal_by_rejection(draw, proposals.log_ratio, noise_key, side.max_proposals)
     noise, uniform = (
         own(pair.first, pair.second + proposals.gap),
         random.uniform(accept_key, (), pair.first.dtype),
@@ -170,13 +170,15 @@ def maximal_proposal(side: Any, state: State, key: Key) -> Step:
     proposal_key, key = random.split(key)
 
     def draw(key: Key) -> tuple[PyTree, PyTree]:
-        with checks.traceable("propose"):
-            return both(conform("propose", kernel.propose(state.position, key), state.position))
+        with checks.traceable("draw_proposal"):
+            return both(conform("draw_proposal", kernel.draw_proposal(state.position, key), state.position))
 
     pair = maximal_by_rejection(
-        draw, lambda y: -difference(kernel._log_q(y, state.position)), proposal_key, side.max_tries
+        draw, lambda y: -difference(kernel._log_q(y, state.position)), proposal_key, side.max_proposals
     )
-    return _with_rejection(evolve(kernel, propose=lambda *_: own(pair.first, pair.second))(state, key), pair)
+    return _with_rejection(
+        evolve(kernel, draw_proposal=lambda *_: own(pair.first, pair.second))(state, key), pair
+    )
 
 
 def metropolis(side: Any, state: Any, key: Key) -> Step:

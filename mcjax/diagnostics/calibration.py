@@ -28,14 +28,14 @@ class Calibration(NamedTuple):
 
     Attributes:
         passed: whether the ranks of every quantity are consistent with a uniform law.
-        problems: for each quantity that failed, what is wrong in words.
+        failures: for each quantity that failed, what is wrong in words.
         p_values: each quantity's own p-value. `passed` allows for how many there are.
         ranks: how many draws fell below the true value, from 0 to `num_draws`; each leaf (replicate, ...).
         num_draws: the posterior draws in each replicate.
     """
 
     passed: bool
-    problems: list[str]
+    failures: list[str]
     p_values: PyTree
     ranks: PyTree
     num_draws: int
@@ -44,7 +44,7 @@ class Calibration(NamedTuple):
         return self.passed
 
     def __repr__(self) -> str:
-        return f"Calibration(passed={self.passed}, problems={self.problems}, num_draws={self.num_draws})"
+        return f"Calibration(passed={self.passed}, failures={self.failures}, num_draws={self.num_draws})"
 
 
 def simulation_based_calibration(
@@ -55,7 +55,7 @@ def simulation_based_calibration(
     *,
     num_replicates: int = 1000,
     statistic: Callable[[PyTree, PyTree], PyTree] | None = None,
-    significance: float = 0.001,
+    false_alarm_rate: float = 0.001,
 ) -> Calibration:
     """Test a posterior sampler on data simulated from its own model (Talts et al. 2018).
 
@@ -66,12 +66,12 @@ def simulation_based_calibration(
 
     `statistic(position, data)` chooses what is ranked, in place of the position. Include the log
     likelihood: a sampler that ignores the data passes on the parameters alone.
-    A right sampler fails with probability about `significance`.
+    A right sampler fails with probability about `false_alarm_rate`.
 
     >>> def draw_posterior(y, key):
     ...     return y / 2 + 0.5**0.5 * random.normal(key, (19,))
     >>> simulation_based_calibration(random.normal, lambda x, key: x + random.normal(key), draw_posterior, 0)
-    Calibration(passed=True, problems=[], num_draws=19)
+    Calibration(passed=True, failures=[], num_draws=19)
     """
     from scipy.special import chdtrc
 
@@ -81,7 +81,7 @@ def simulation_based_calibration(
     for name, function in functions.items():
         checks.function(name, function)
     num_replicates = checks.count("num_replicates", num_replicates, minimum=_MIN_REPLICATES)
-    significance = fraction("significance", significance)
+    false_alarm_rate = fraction("false_alarm_rate", false_alarm_rate)
     below, tied, broken, lengths = jax.device_get(
         _compare(freeze(functions), random.key_words(key), num_replicates)
     )
@@ -95,17 +95,17 @@ def simulation_based_calibration(
     scores = quantities.map(_legendre_scores)
     p_values = chdtrc(len(_FAULTS), (scores**2).sum(axis=1))
 
-    problems = []
+    failures = []
     if np.isnan(p_values).any():
         names = quantities.list_some(np.isnan(p_values))
-        problems.append(f"The truth or the draws of {names} are not finite in some replicates.")
-        checks.warn(f"{problems[0]} Check the sampler on extreme draws from the prior.")
-    for index in np.argsort(p_values)[: np.sum(p_values < significance / quantities.size)]:
+        failures.append(f"The truth or the draws of {names} are not finite in some replicates.")
+        checks.warn(f"{failures[0]} Check the sampler on extreme draws from the prior.")
+    for index in np.argsort(p_values)[: np.sum(p_values < false_alarm_rate / quantities.size)]:
         degree = np.abs(scores[index]).argmax()
         fault = _FAULTS[degree][int(scores[index, degree] > 0)]
-        problems.append(f"The draws of {quantities.name(index)} are {fault}: p = {p_values[index]:.1g}.")
+        failures.append(f"The draws of {quantities.name(index)} are {fault}: p = {p_values[index]:.1g}.")
     ranks = jax.tree.map(lambda x: x.astype(int), places)
-    return Calibration(not problems, problems, quantities.unflatten(p_values), ranks, num_draws)
+    return Calibration(not failures, failures, quantities.unflatten(p_values), ranks, num_draws)
 
 
 @functools.partial(jax.jit, static_argnames="num_replicates")

@@ -6,12 +6,12 @@ from mcjax.direct.likelihood_free import ABCMCMC, abc_rejection
 from mcjax.direct.quantiles import inversion, quantile_from_cdf, quantile_from_weights
 from mcjax.direct.rosenblatt import KnotheRosenblatt
 from mcjax.direct.tabulation import quantile_from_density
-from mcjax.direct.transformation import Transformed, box_muller, erlang
+from mcjax.direct.transformation import Pushforward, box_muller, erlang
 
 __all__ = [
     "ABCMCMC",
     "KnotheRosenblatt",
-    "Transformed",
+    "Pushforward",
     "abc_rejection",
     "adaptive_rejection",
     "box_muller",

@@ -17,17 +17,17 @@ _MOST_PROPOSALS = 2 * 10**9  # counts are int32
 class Budget(NamedTuple):
     num_draws: int
     max_proposals: int
-    batch_size: int
+    chunk_size: int
 
 
-def budget(num_draws: Any, max_proposals: Any, batch_size: Any) -> Budget:
+def budget(num_draws: Any, max_proposals: Any, chunk_size: Any) -> Budget:
     num_draws = checks.count("num_draws", num_draws)
     if max_proposals is None:
         max_proposals = min(max(10**6, 1000 * num_draws), _MOST_PROPOSALS)
     max_proposals = checks.count("max_proposals", max_proposals, minimum=num_draws)
     if max_proposals > _MOST_PROPOSALS:
         raise ValueError(f"max_proposals must be at most {_MOST_PROPOSALS:,}. Make several calls for more.")
-    size = min(max(num_draws, 16), 4096) if batch_size is None else checks.count("batch_size", batch_size)
+    size = min(max(num_draws, 16), 4096) if chunk_size is None else checks.count("chunk_size", chunk_size)
     return Budget(num_draws, max_proposals, min(size, max_proposals))
 
 
@@ -52,7 +52,7 @@ def gather(attempt: Callable[[Key], Any], key: Key, plan: Budget, fatal: tuple[s
 
     def add_batch(loop: Gathered) -> Gathered:
         batch, accepted, masks = attempt(random.fold_in(key, loop.num_proposals))
-        allowed = jnp.arange(plan.batch_size) < plan.max_proposals - loop.num_proposals
+        allowed = jnp.arange(plan.chunk_size) < plan.max_proposals - loop.num_proposals
 
         def count(mask: jax.Array) -> jax.Array:
             return (mask & allowed).sum(dtype=jnp.int32)

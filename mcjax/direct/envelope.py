@@ -47,7 +47,7 @@ def rejection(
     num_draws: int = 1000,
     squeeze: Callable[[PyTree], Any] | None = None,
     max_proposals: int | None = None,
-    batch_size: int | None = None,
+    chunk_size: int | None = None,
 ) -> Rejection:
     """Draw Y from q, and keep it with probability γ(Y) / (M q(Y)).
 
@@ -62,7 +62,7 @@ def rejection(
         num_draws: how many draws.
         squeeze: a cheap lower bound on `logdensity`. What it accepts is not evaluated.
         max_proposals: the budget. By default 1,000 for each draw, and at least a million.
-        batch_size: proposals made at once. By default `num_draws`, within 16 and 4,096.
+        chunk_size: proposals made at once. By default `num_draws`, within 16 and 4,096.
 
     >>> from numpyro.distributions import Uniform
     >>> beta = lambda x: jnp.log(6 * x * (1 - x))
@@ -74,7 +74,7 @@ def rejection(
     if squeeze is not None:
         checks.function("squeeze", squeeze)
     log_bound = checks.number("log_bound", log_bound, lambda x: x.ndim == 0, "a scalar")
-    plan, proposal = budget(num_draws, max_proposals, batch_size), as_distribution(proposal)
+    plan, proposal = budget(num_draws, max_proposals, chunk_size), as_distribution(proposal)
     result = compiled(_sample, logdensity, proposal, squeeze, log_bound, random.key_words(key), plan=plan)
     if checks.is_traced(result):
         return result
@@ -99,7 +99,7 @@ def _sample(
 ) -> Rejection:
     def attempt(key: Key) -> Any:
         proposal_key, accept_key = random.split(key)
-        points = proposal.sample_many(proposal_key, plan.batch_size)
+        points = proposal.sample_many(proposal_key, plan.chunk_size)
         envelope = log_bound + jax.vmap(proposal.log_prob)(points)
         level = envelope + jnp.log(random.uniform(accept_key, envelope.shape, envelope.dtype))
         if squeeze is None:

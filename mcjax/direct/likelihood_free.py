@@ -85,7 +85,7 @@ def abc_rejection(
     distance: Callable[[PyTree, PyTree], Any] | None = None,
     num_draws: int = 1000,
     max_proposals: int | None = None,
-    batch_size: int | None = None,
+    chunk_size: int | None = None,
 ) -> ABCRejection:
     """Draw θ from the prior and y from the model, and keep θ if d(S(y), S(observed)) ≤ ε.
 
@@ -100,7 +100,7 @@ def abc_rejection(
         distance: `distance(simulated, observed)` on summaries, by default Euclidean.
         num_draws: how many draws.
         max_proposals: the budget for a tolerance. By default 1,000 for each draw, and at least a million.
-        batch_size: simulations made at once. By default `num_draws`, within 16 and 4,096.
+        chunk_size: simulations made at once. By default `num_draws`, within 16 and 4,096.
 
     >>> flips = lambda p, key: (jax.random.uniform(key, (10,)) < p).sum()
     >>> result = abc_rejection(jax.random.uniform, flips, 8, 0, tolerance=0, num_draws=10_000)
@@ -111,13 +111,13 @@ def abc_rejection(
         raise ValueError("Give exactly one of tolerance and quantile.")
     model = as_sampler(prior, "prior"), _Discrepancy(simulate, observed, summary, distance)
     if quantile is None:
-        plan = budget(num_draws, max_proposals, batch_size)
+        plan = budget(num_draws, max_proposals, chunk_size)
         result = compiled(_within, *model, _as_tolerance(tolerance), random.key_words(key), plan=plan)
     else:
         if max_proposals is not None:
             raise ValueError("max_proposals goes with tolerance. A quantile takes num_draws / quantile.")
         needed = checks.count("num_draws", num_draws) / checks.probability("quantile", quantile)
-        plan = budget(num_draws, math.ceil(round(needed, 6)), batch_size)
+        plan = budget(num_draws, math.ceil(round(needed, 6)), chunk_size)
         result = compiled(_nearest, *model, random.key_words(key), plan=plan)
     if checks.is_traced(result):
         return result
@@ -140,7 +140,7 @@ def _simulate_batch(prior: Any, discrepancy: _Discrepancy, key: Key, count: int)
 
 def _within(prior: Any, discrepancy: _Discrepancy, tolerance: Any, key: Key, plan: Budget) -> ABCRejection:
     def attempt(key: Key) -> Any:
-        parameters, distances = _simulate_batch(prior, discrepancy, key, plan.batch_size)
+        parameters, distances = _simulate_batch(prior, discrepancy, key, plan.chunk_size)
         return (parameters, distances), distances <= tolerance, {"nonfinite": jnp.isnan(distances)}
 
     (draws, distances), accepted, proposals, tallies = gather(attempt, key, plan)
@@ -150,12 +150,12 @@ def _within(prior: Any, discrepancy: _Discrepancy, tolerance: Any, key: Key, pla
 
 def _nearest(prior: Any, discrepancy: _Discrepancy, key: Key, plan: Budget) -> ABCRejection:
     def simulate(key: Key) -> Any:
-        return _simulate_batch(prior, discrepancy, key, plan.batch_size)
+        return _simulate_batch(prior, discrepancy, key, plan.chunk_size)
 
     def add_batch(number: jax.Array, loop: Any) -> Any:
         kept, nonfinite = loop
         parameters, distances = simulate(random.fold_in(key, number))
-        allowed = jnp.arange(plan.batch_size) < plan.max_proposals - number * plan.batch_size
+        allowed = jnp.arange(plan.chunk_size) < plan.max_proposals - number * plan.chunk_size
         batch = parameters, jnp.where(allowed, distances, jnp.nan)
         pool = jax.tree.map(lambda *parts: jnp.concatenate(parts), kept, batch)
         _, best = jax.lax.top_k(jnp.where(jnp.isnan(pool[1]), -jnp.inf, -pool[1]), plan.num_draws)
@@ -164,7 +164,7 @@ def _nearest(prior: Any, discrepancy: _Discrepancy, key: Key, plan: Budget) -> A
 
     key, order_key = random.split(key)
     start = unfilled(jax.eval_shape(simulate, key), plan.num_draws), 0
-    kept, nonfinite = jax.lax.fori_loop(0, -(-plan.max_proposals // plan.batch_size), add_batch, start)
+    kept, nonfinite = jax.lax.fori_loop(0, -(-plan.max_proposals // plan.chunk_size), add_batch, start)
     found = jnp.isfinite(kept[1])
     # In order of distance, a part of the draws would not be a sample of the whole.
     order = jnp.argsort(random.uniform(order_key, found.shape) + ~found)
@@ -194,7 +194,7 @@ class ABCMCMC(Kernel):
         simulate, observed, tolerance, summary, distance: as in `abc_rejection`.
         scale: the standard deviation of the step.
         metric: the covariance that shapes the steps; see `Metric`.
-        max_tries: `init` simulates up to this often for a match. Without one, the state's log density
+        max_proposals: `init` simulates up to this often for a match. Without one, the state's log density
             is -inf, which `run` refuses.
 
     >>> import mcjax
@@ -213,7 +213,7 @@ class ABCMCMC(Kernel):
     metric: Any = None
     summary: Callable[[PyTree], PyTree] | None = None
     distance: Callable[[PyTree, PyTree], Any] | None = None
-    max_tries: Scalar = 10_000
+    max_proposals: Scalar = 10_000
 
     continuous = True
 
@@ -225,7 +225,7 @@ class ABCMCMC(Kernel):
             tolerance=_as_tolerance(self.tolerance),
             scale=checks.positive("scale", self.scale),
             metric=as_metric(self.metric),
-            max_tries=checks.count("max_tries", self.max_tries),
+            max_proposals=checks.count("max_proposals", self.max_proposals),
         )
 
     @property
@@ -243,7 +243,7 @@ class ABCMCMC(Kernel):
             ) <= self.tolerance
 
         def unfinished(loop: Any) -> jax.Array:
-            return ~loop[1] & (loop[0] < self.max_tries) & jnp.isfinite(state.logdensity)
+            return ~loop[1] & (loop[0] < self.max_proposals) & jnp.isfinite(state.logdensity)
 
         _, matched = jax.lax.while_loop(unfinished, simulate, (0, jnp.asarray(False)))
         return State(state.position, jnp.where(matched, state.logdensity, -jnp.inf))

@@ -18,7 +18,7 @@ from mcjax.direct.quantiles import Draws, as_draws, blank
 
 
 @pytree_dataclass
-class Transformed:
+class Pushforward:
     """The law of Y = T(X), with density p(T⁻¹y) |det DT⁻¹(y)|. The Jacobian comes from autodiff.
 
     Args:
@@ -27,7 +27,7 @@ class Transformed:
         inverse: T⁻¹. It is checked on a few draws.
 
     >>> from numpyro.distributions import Normal
-    >>> lognormal = Transformed(Normal(0, 1), jnp.exp, jnp.log)
+    >>> lognormal = Pushforward(Normal(0, 1), jnp.exp, jnp.log)
     >>> lognormal.log_prob(np.array([2.0, -1.0])).round(4).tolist()
     [-1.8523, -inf]
     """
@@ -40,7 +40,7 @@ class Transformed:
         checks.function("forward", self.forward)
         checks.function("inverse", self.inverse)
         settle(self, base=as_distribution(self.base, "base"))
-        undone = compiled(Transformed._undoes_itself, self)
+        undone = compiled(Pushforward._undoes_itself, self)
         if not checks.is_traced(undone) and not undone:
             raise ValueError("inverse does not undo forward on draws from base. forward must be one to one.")
 
@@ -51,7 +51,7 @@ class Transformed:
         return jax.tree.map(lambda leaf: leaf.reshape(*sample_shape, *leaf.shape[1:]), draws)
 
     def log_prob(self, position: PyTree) -> jax.Array:
-        return compiled(Transformed._log_probs, self, as_arrays(position))
+        return compiled(Pushforward._log_probs, self, as_arrays(position))
 
     def _log_probs(self, positions: PyTree) -> jax.Array:
         like = jax.eval_shape(lambda: self.sample(0))

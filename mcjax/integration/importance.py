@@ -130,13 +130,13 @@ def importance_resampling(
     *,
     num_draws: int = 1000,
     num_proposals: int | None = None,
-    scheme: str = "systematic",
+    resampling: str = "systematic",
     smooth: bool = False,
 ) -> Resampled:
     """Unweighted draws, in random order, picked from the proposals in proportion to their weights.
 
     Their law tends to π as `num_proposals` grows; by default it is 20 for each draw, and at least 10,000.
-    They repeat, and carry at most `weight_ess` draws' worth of information. `scheme` is "systematic",
+    They repeat, and carry at most `weight_ess` draws' worth of information. `resampling` is "systematic",
     "stratified", "residual" or "multinomial".
 
     >>> from numpyro.distributions import Cauchy
@@ -150,7 +150,7 @@ def importance_resampling(
         *_problem(logdensity, proposal, key),
         num_draws=num_draws,
         num_proposals=checks.count("num_proposals", num_proposals, LEAST_DRAWS),
-        scheme=checks.choice("scheme", scheme, SCHEMES),
+        resampling=checks.choice("resampling", resampling, SCHEMES),
         smooth=checks.choice("smooth", smooth, (True, False)),
     )
     _report_weights(result)
@@ -260,14 +260,20 @@ def _estimate(
 
 
 def _resample(
-    logdensity: Any, proposal: Any, key: Key, num_draws: int, num_proposals: int, scheme: str, smooth: bool
+    logdensity: Any,
+    proposal: Any,
+    key: Key,
+    num_draws: int,
+    num_proposals: int,
+    resampling: str,
+    smooth: bool,
 ) -> Resampled:
     proposal_key, pick_key, order_key = random.split(key, 3)
     points, raw = _weigh(logdensity, proposal, proposal_key, num_proposals)
     smoothed, pareto_k = smooth_tail(raw)
     about = _describe(raw, pareto_k)
     del about["log_evidence_error"]
-    picked = draw_ancestors(weights.clean(smoothed if smooth else raw)[0], pick_key, num_draws, scheme)
+    picked = draw_ancestors(weights.clean(smoothed if smooth else raw)[0], pick_key, num_draws, resampling)
     picked = picked[jnp.argsort(random.uniform(order_key, (num_draws,)))]
     failed = ~jnp.isfinite(about["log_evidence"])
     return Resampled(jax.tree.map(lambda leaf: blank(failed, leaf[picked]), points), **about)

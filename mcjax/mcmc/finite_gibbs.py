@@ -27,11 +27,11 @@ class FiniteGibbs(Kernel):
     Args:
         logdensity: log π, up to a constant; -inf rules a value out.
         values: a number n, for 0, …, n − 1; or the values themselves, such as [-1, 1].
-        metropolize: Liu's (1996) form. From value i it proposes k ≠ i with probability pₖ / (1 − pᵢ), and
+        metropolized: Liu's (1996) form. From value i it proposes k ≠ i with probability pₖ / (1 − pᵢ), and
             accepts with min(1, (1 − pᵢ) / (1 − pₖ)). It moves more often at the same cost. Between two
             equally likely values it always moves, so a sweep may be periodic.
 
-    >>> kernel = FiniteGibbs(lambda k: jnp.log(jnp.array([0.0, 0.5, 0.5]))[k], 3, metropolize=True)
+    >>> kernel = FiniteGibbs(lambda k: jnp.log(jnp.array([0.0, 0.5, 0.5]))[k], 3, metropolized=True)
     >>> state, info = kernel(kernel.init(1, jax.random.key(0)), jax.random.key(1))
     >>> int(state.position)
     2
@@ -40,13 +40,13 @@ class FiniteGibbs(Kernel):
     logdensity: LogDensity
     values: Any
     _: KW_ONLY
-    metropolize: bool = static(default=False)
+    metropolized: bool = static(default=False)
     _either_way: bool = static(default=False, repr=False)
     """Sweep forwards or backwards at random, which is reversible."""
 
     def __post_init__(self) -> None:
         checks.function("logdensity", self.logdensity)
-        checks.choice("metropolize", self.metropolize, (False, True))
+        checks.choice("metropolized", self.metropolized, (False, True))
         if isinstance(self.values, numbers.Real) or getattr(self.values, "shape", None) == ():
             values = np.arange(checks.count("values", self.values))
         else:
@@ -99,13 +99,13 @@ class FiniteGibbs(Kernel):
         log_joint, num_broken = weights.clean(log_joint)
         is_current = values == x[index]
         log_others = jnp.where(is_current, -jnp.inf, log_joint)
-        log_offered, log_total = weights.normalize(log_others if self.metropolize else log_joint)
+        log_offered, log_total = weights.normalize(log_others if self.metropolized else log_joint)
         cumulative = jnp.cumsum(jnp.exp(log_offered))
         chosen = jnp.argmax((cumulative >= uniforms[0] * cumulative[-1]) & (log_offered > -jnp.inf))
         proposed = State(with_value(values[chosen]), log_joint[chosen])
         possible = log_total > -jnp.inf
 
-        if self.metropolize:
+        if self.metropolized:
             log_total_back = jax.nn.logsumexp(jnp.where(values == values[chosen], -jnp.inf, log_joint))
             hastings = (state.logdensity - log_total_back) - (proposed.logdensity - log_total)
             state, info = accept(state, proposed, jnp.where(possible, hastings, -jnp.inf), uniforms[1])

@@ -18,10 +18,10 @@ from mcjax.core.random import Key
 class IndependenceState(NamedTuple):
     position: PyTree
     logdensity: jax.Array
-    proposal_logdensity: jax.Array
+    log_proposal: jax.Array
 
     def check_start(self) -> None:
-        if not np.isfinite(self.proposal_logdensity).all():
+        if not np.isfinite(self.log_proposal).all():
             raise ValueError(
                 "proposal has no density at the start, so the chain could never leave it. "
                 "Use a proposal whose support covers the target's."
@@ -66,7 +66,7 @@ class Independence(Kernel):
         self, state: IndependenceState, position: PyTree, uniform: jax.Array
     ) -> tuple[IndependenceState, AcceptInfo]:
         proposed = self._at(conform("proposal.sample", position, state.position))
-        return accept(state, proposed, state.proposal_logdensity - proposed.proposal_logdensity, uniform)
+        return accept(state, proposed, state.log_proposal - proposed.log_proposal, uniform)
 
     def _at(self, position: PyTree) -> IndependenceState:
         logdensity = evaluate(self.logdensity, position).logdensity

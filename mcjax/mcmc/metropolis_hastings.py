@@ -21,16 +21,16 @@ class MetropolisHastings(Kernel):
 
     Args:
         logdensity: log π, up to a constant. Positions may be discrete.
-        propose: `propose(x, key)` draws y.
-        proposal_logdensity: `proposal_logdensity(y, x)` is log q(y | x). Pass None only when q is
+        draw_proposal: `draw_proposal(x, key)` draws y.
+        log_proposal: `log_proposal(y, x)` is log q(y | x). Pass None only when q is
             symmetric.
         rule: "metropolis" accepts with probability min(1, R), "barker" with R / (1 + R).
 
     >>> from jax.scipy.stats import norm
     >>> kernel = MetropolisHastings(
     ...     lambda x: jnp.log(x) - x,
-    ...     propose=lambda x, key: x * jnp.exp(jax.random.normal(key)),
-    ...     proposal_logdensity=lambda y, x: norm.logpdf(jnp.log(y / x)) - jnp.log(y),
+    ...     draw_proposal=lambda x, key: x * jnp.exp(jax.random.normal(key)),
+    ...     log_proposal=lambda y, x: norm.logpdf(jnp.log(y / x)) - jnp.log(y),
     ... )
     >>> state, info = kernel(kernel.init(1.0, jax.random.key(0)), jax.random.key(1))
     >>> bool(state.position > 0)
@@ -38,16 +38,16 @@ class MetropolisHastings(Kernel):
     """
 
     logdensity: LogDensity
-    propose: Callable[[PyTree, Key], PyTree]
-    proposal_logdensity: Callable[[PyTree, PyTree], Any] | None
+    draw_proposal: Callable[[PyTree, Key], PyTree]
+    log_proposal: Callable[[PyTree, PyTree], Any] | None
     _: KW_ONLY
     rule: str = "metropolis"
 
     def __post_init__(self) -> None:
         checks.function("logdensity", self.logdensity)
-        checks.function("propose", self.propose)
-        if self.proposal_logdensity is not None:
-            checks.function("proposal_logdensity", self.proposal_logdensity)
+        checks.function("draw_proposal", self.draw_proposal)
+        if self.log_proposal is not None:
+            checks.function("log_proposal", self.log_proposal)
         checks.choice("rule", self.rule, RULES)
 
     def init(self, position: PyTree, key: Key) -> State:
@@ -55,14 +55,16 @@ class MetropolisHastings(Kernel):
 
     def __call__(self, state: State, key: Key) -> tuple[State, AcceptInfo]:
         proposal_key, accept_key = random.split(key)
-        with checks.traceable("propose"):
-            proposed = conform("propose", self.propose(state.position, proposal_key), state.position)
+        with checks.traceable("draw_proposal"):
+            proposed = conform(
+                "draw_proposal", self.draw_proposal(state.position, proposal_key), state.position
+            )
         hastings = self._log_q(state.position, proposed) - self._log_q(proposed, state.position)
         uniform = random.uniform(accept_key, dtype=state.logdensity.dtype)
         return accept(state, evaluate(self.logdensity, proposed), hastings, uniform, self.rule)
 
     def _log_q(self, destination: PyTree, origin: PyTree) -> Any:
-        if self.proposal_logdensity is None:
+        if self.log_proposal is None:
             return 0.0
-        with checks.traceable("proposal_logdensity"):
-            return checks.log_value("proposal_logdensity", self.proposal_logdensity(destination, origin))
+        with checks.traceable("log_proposal"):
+            return checks.log_value("log_proposal", self.log_proposal(destination, origin))

@@ -10,7 +10,7 @@ from mcjax.smc.models import StateSpaceModel, simulate
 from mcjax.smc.particle_mcmc import PMMH, ParticleGibbs, ParticlePosterior, choose_num_particles
 from mcjax.smc.samplers import multilevel_splitting, sample
 from mcjax.smc.smoothers import smooth, smooth_fixed_lag
-from mcjax.smc.sweeps import sweep
+from mcjax.smc.sweeps import run_filter
 
 __all__ = [
     "PMMH",
@@ -28,9 +28,9 @@ __all__ = [
     "multilevel_splitting",
     "resample",
     "resample_conditional",
+    "run_filter",
     "sample",
     "simulate",
     "smooth",
     "smooth_fixed_lag",
-    "sweep",
 ]

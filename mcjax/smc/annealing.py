@@ -40,7 +40,7 @@ def _anneal(
     logprior, bridge = target.logprior, target.bridge
     total, betas = leading_size(draws), jnp.pad(jnp.asarray(bridge.betas), (1, 0))
 
-    def sample_move(previous: Any, time: jax.Array, key: Key) -> tuple[PyTree, jax.Array]:
+    def draw_move(previous: Any, time: jax.Array, key: Key) -> tuple[PyTree, jax.Array]:
         kernel = move.retarget(lambda _: Bridged(logprior, bridge, Heat(jnp.int32(0), betas[time])))
         init_key, key = random.split(key)
         state, info = scan(
@@ -56,7 +56,7 @@ def _anneal(
 
     flow = FeynmanKac(
         lambda time, key: (take(draws, 0), False),
-        sample_move,
+        draw_move,
         log_potential,
         np.arange(len(betas)),
         num_particles=total,

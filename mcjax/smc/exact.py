@@ -97,41 +97,41 @@ def kalman_smoother(model: Any, observations: Any, *, inputs: PyTree = None) -> 
     return _run_kalman(model, observations, inputs, smooth=True)
 
 
-def _forward(initial: jax.Array, transition: jax.Array, log_likelihoods: jax.Array) -> tuple[Any, Any]:
+def _forward(initial: jax.Array, transition: jax.Array, loglikelihoods: jax.Array) -> tuple[Any, Any]:
     def step(log_predicted: jax.Array, row: jax.Array) -> tuple[jax.Array, Any]:
         log_filtered, increment = weights.normalize(log_predicted + jnp.where(jnp.isnan(row).all(), 0, row))
         log_predicted = jax.nn.logsumexp(log_filtered[:, None] + jnp.log(transition), axis=0)
         return log_predicted, (increment, jnp.exp(log_filtered))
 
-    dtype = jnp.result_type(initial, transition, log_likelihoods)
-    return jax.lax.scan(step, jnp.log(initial).astype(dtype), log_likelihoods)[1]
+    dtype = jnp.result_type(initial, transition, loglikelihoods)
+    return jax.lax.scan(step, jnp.log(initial).astype(dtype), loglikelihoods)[1]
 
 
-def forward_algorithm(initial: Any, transition: Any, log_likelihoods: Any) -> ForwardResult:
+def forward_algorithm(initial: Any, transition: Any, loglikelihoods: Any) -> ForwardResult:
     """The exact filter of a hidden Markov model with K states, in log space.
 
     Args:
         initial: the K probabilities of x₀.
         transition: the matrix P(xₜ = j | xₜ₋₁ = i), whose rows sum to one.
-        log_likelihoods: log g(yₜ | xₜ = k), as (time, K). A row of NaN is a missing observation.
+        loglikelihoods: log g(yₜ | xₜ = k), as (time, K). A row of NaN is a missing observation.
 
     >>> result = forward_algorithm([0.5, 0.5], [[0.9, 0.1], [0.1, 0.9]], np.log([[0.9, 0.1]] * 3))
     >>> round(float(np.exp(result.log_likelihood)), 4)
     0.3042
     """
     initial, transition = as_floats("initial", initial), as_floats("transition", transition)
-    log_likelihoods, size = as_series("log_likelihoods", log_likelihoods), np.size(initial)
-    shapes = np.shape(initial), np.shape(transition), np.shape(log_likelihoods)
+    loglikelihoods, size = as_series("loglikelihoods", loglikelihoods), np.size(initial)
+    shapes = np.shape(initial), np.shape(transition), np.shape(loglikelihoods)
     if (*shapes[:2], shapes[2][1:]) != ((size,), (size, size), (size,)):
         raise ValueError(
-            f"initial, transition and log_likelihoods must have shapes (K,), (K, K), (time, K), not {shapes}."
+            f"initial, transition and loglikelihoods must have shapes (K,), (K, K), (time, K), not {shapes}."
         )
     for name, rows in (("initial", initial), ("Each row of transition", transition)):
         if not checks.is_traced(rows) and (
             np.min(rows) < 0 or not np.allclose(np.sum(rows, -1), 1, atol=1e-5)
         ):
             raise ValueError(f"{name} must hold probabilities that sum to one.")
-    increments, probabilities = compiled(_forward, initial, transition, log_likelihoods)
+    increments, probabilities = compiled(_forward, initial, transition, loglikelihoods)
     if not checks.is_traced(increments) and len(steps := np.flatnonzero(~np.isfinite(increments))):
-        checks.warn(f"log_likelihoods is NaN, +inf or impossible for every state at time step {steps[0]}.")
+        checks.warn(f"loglikelihoods is NaN, +inf or impossible for every state at time step {steps[0]}.")
     return ForwardResult(increments.sum(), probabilities)

@@ -237,8 +237,8 @@ class FeynmanKac(ParticleKernel):
     estimates the log of πₜ's normalising constant. A growing particle lives in an array of its final size.
 
     Args:
-        sample_initial: `(u, key) -> particle`, where u is the step's entry of `inputs`.
-        sample_move: `(previous, u, key) -> particle`.
+        draw_initial: `(u, key) -> particle`, where u is the step's entry of `inputs`.
+        draw_move: `(previous, u, key) -> particle`.
         log_potential: `(particle, previous, u) -> scalar`. At time 0, `previous` is None.
         inputs: a pytree with a leading time axis, which sets the number of steps: `np.arange(T)`, say.
         log_lookahead: `(previous, u) -> scalar` tilts the choice of ancestors. The weights undo it.
@@ -249,7 +249,7 @@ class FeynmanKac(ParticleKernel):
 
     The chance that a Gaussian walk stays positive for three steps is 5/16:
 
-    >>> from mcjax.smc import sweep
+    >>> from mcjax.smc import run_filter
     >>> walk = FeynmanKac(
     ...     lambda t, key: jax.random.normal(key),
     ...     lambda x, t, key: x + jax.random.normal(key),
@@ -257,12 +257,12 @@ class FeynmanKac(ParticleKernel):
     ...     jnp.arange(3),
     ...     num_particles=10_000,
     ... )
-    >>> round(16 * float(jnp.exp(sweep(walk, 0).log_likelihood)))
+    >>> round(16 * float(jnp.exp(run_filter(walk, 0).log_likelihood)))
     5
     """
 
-    sample_initial: Callable[[Any, Key], PyTree]
-    sample_move: Callable[[PyTree, Any, Key], PyTree]
+    draw_initial: Callable[[Any, Key], PyTree]
+    draw_move: Callable[[PyTree, Any, Key], PyTree]
     log_potential: Callable[[PyTree, PyTree, Any], Any]
     inputs: PyTree
     _: KW_ONLY
@@ -270,7 +270,7 @@ class FeynmanKac(ParticleKernel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("sample_initial", "sample_move", "log_potential"):
+        for name in ("draw_initial", "draw_move", "log_potential"):
             checks.function(name, getattr(self, name))
         if self.log_lookahead is not None:
             checks.function("log_lookahead", self.log_lookahead)
@@ -285,10 +285,8 @@ class FeynmanKac(ParticleKernel):
     def _flow(self, position: PyTree) -> Flow:
         def sample(previous: PyTree, input: Any, key: Key) -> PyTree:
             if previous is None:
-                return call("sample_initial", self.sample_initial, input, key)
-            return conform(
-                "sample_move", call("sample_move", self.sample_move, previous, input, key), previous
-            )
+                return call("draw_initial", self.draw_initial, input, key)
+            return conform("draw_move", call("draw_move", self.draw_move, previous, input, key), previous)
 
         def named(name: str) -> Any:
             function = getattr(self, name)

@@ -66,15 +66,15 @@ def _informed(model: Any, sample: Callable[..., PyTree], log_potential: Callable
 
 
 def _guided(model: Any) -> Flow:
-    require(model, "The guided filter", "sample_proposal", "log_proposal", "log_transition")
-    if guides_start := has(model, "sample_initial_proposal"):
+    require(model, "The guided filter", "draw_proposal", "log_proposal", "log_transition")
+    if guides_start := has(model, "draw_initial_proposal"):
         require(model, "An initial proposal", "log_initial_proposal", "log_initial")
 
     def sample(previous: PyTree, y: PyTree, u: Any, key: Key) -> PyTree:
         if previous is not None:
-            return invoke(model, "sample_proposal", y, previous, u, key)
+            return invoke(model, "draw_proposal", y, previous, u, key)
         if guides_start:
-            return invoke(model, "sample_initial_proposal", y, u, key)
+            return invoke(model, "draw_initial_proposal", y, u, key)
         return sample_state(model, None, u, key)
 
     def log_potential(x: PyTree, previous: PyTree, y: PyTree, u: Any) -> jax.Array:
@@ -109,7 +109,7 @@ _FLOWS = {"bootstrap": _bootstrap, "guided": _guided, "optimal": _optimal}
 
 @pytree_dataclass
 class ParticleFilter(ParticleKernel):
-    """A kernel whose step takes in the next observation. `sweep` runs the whole series.
+    """A kernel whose step takes in the next observation. `run_filter` runs the whole series.
 
     | proposal | moves by | weighs by |
     |---|---|---|
@@ -211,9 +211,7 @@ class ParticleFilter(ParticleKernel):
         return term(take(path, 0), None, times[0]) + jax.vmap(term)(later, earlier, times[1:]).sum()
 
     def _has_parameters(self) -> bool:
-        return callable(self.model) and (
-            isinstance(self.model, type) or not has(self.model, "sample_initial")
-        )
+        return callable(self.model) and (isinstance(self.model, type) or not has(self.model, "draw_initial"))
 
     def _model(self, position: PyTree) -> Any:
         if not self._has_parameters():

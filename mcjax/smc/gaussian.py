@@ -114,14 +114,14 @@ class GaussianNoise:
         for name in covariances:
             _check_covariance(name, getattr(self, name), definite=name == "observation_covariance")
 
-    def sample_initial(self, u: Any, key: Key) -> jax.Array:
-        return self.sample_transition(None, u, key)
+    def draw_initial(self, u: Any, key: Key) -> jax.Array:
+        return self.draw_transition(None, u, key)
 
-    def sample_transition(self, previous: Any, u: Any, key: Key) -> jax.Array:
+    def draw_transition(self, previous: Any, u: Any, key: Key) -> jax.Array:
         mean, covariance = self._prior(previous, u)
         return (mean + _noise(covariance, key)).reshape(np.shape(self.initial_mean))
 
-    def sample_observation(self, x: jax.Array, u: Any, key: Key) -> jax.Array:
+    def draw_observation(self, x: jax.Array, u: Any, key: Key) -> jax.Array:
         y = self._matrix("observation_matrix") @ jnp.ravel(x) + _noise(
             self._matrix("observation_covariance"), key
         )

@@ -16,7 +16,7 @@ from mcjax.smc.compiling import compiled
 from mcjax.smc.feynman_kac import as_series, call, take
 
 Function = Callable[..., Any]
-_ESSENTIAL = ("sample_initial", "sample_transition", "log_observation")
+_ESSENTIAL = ("draw_initial", "draw_transition", "log_observation")
 
 
 @pytree_dataclass
@@ -27,37 +27,37 @@ class StateSpaceModel:
     the initial state. Any object with methods of these names serves as a model too.
 
     Args:
-        sample_initial: `(u, key) -> x`.
-        sample_transition: `(previous, u, key) -> x`.
+        draw_initial: `(u, key) -> x`.
+        draw_transition: `(previous, u, key) -> x`.
         log_observation: `(y, x, u) -> scalar`.
         log_initial: `(x, u) -> scalar`, for an initial proposal and for `ParticleGibbs.log_joint`.
         log_transition: `(x, previous, u) -> scalar`, for guided filters, backward and ancestor sampling.
-        sample_observation: `(x, u, key) -> y`, for `simulate`. It also lets the data's shape be checked.
-        sample_proposal: `(y, previous, u, key) -> x`, for the guided filter.
+        draw_observation: `(x, u, key) -> y`, for `simulate`. It also lets the data's shape be checked.
+        draw_proposal: `(y, previous, u, key) -> x`, for the guided filter.
         log_proposal: `(x, y, previous, u) -> scalar`, its density.
-        sample_initial_proposal: `(y, u, key) -> x`. Without it a guided filter starts from the initial law.
+        draw_initial_proposal: `(y, u, key) -> x`. Without it a guided filter starts from the initial law.
         log_initial_proposal: `(x, y, u) -> scalar`, its density.
         log_lookahead: `(y, previous, u) -> scalar`, a guess at log p(y | previous), for the auxiliary filter.
         partial_observations: whether the functions cope with a y of which only some entries are NaN.
             If not, such a y is skipped as a whole.
 
     >>> model = StateSpaceModel(
-    ...     sample_initial=lambda t, key: jax.random.normal(key),
-    ...     sample_transition=lambda x, t, key: 0.9 * x + jax.random.normal(key),
+    ...     draw_initial=lambda t, key: jax.random.normal(key),
+    ...     draw_transition=lambda x, t, key: 0.9 * x + jax.random.normal(key),
     ...     log_observation=lambda y, x, t: jax.scipy.stats.t.logpdf(y - x, 4),
     ... )
     """
 
-    sample_initial: Function
-    sample_transition: Function
+    draw_initial: Function
+    draw_transition: Function
     log_observation: Function
     _: KW_ONLY
     log_initial: Function | None = None
     log_transition: Function | None = None
-    sample_observation: Function | None = None
-    sample_proposal: Function | None = None
+    draw_observation: Function | None = None
+    draw_proposal: Function | None = None
     log_proposal: Function | None = None
-    sample_initial_proposal: Function | None = None
+    draw_initial_proposal: Function | None = None
     log_initial_proposal: Function | None = None
     log_lookahead: Function | None = None
     partial_observations: bool = static(default=False)
@@ -96,8 +96,8 @@ def as_model(model: Any) -> Any:
 def sample_state(model: Any, previous: PyTree, input: Any, key: Key) -> PyTree:
     """A draw from the transition, or from the initial law if `previous` is None."""
     if previous is None:
-        return jax.tree.map(jnp.asarray, invoke(model, "sample_initial", input, key))
-    return conform("sample_transition", invoke(model, "sample_transition", previous, input, key), previous)
+        return jax.tree.map(jnp.asarray, invoke(model, "draw_initial", input, key))
+    return conform("draw_transition", invoke(model, "draw_transition", previous, input, key), previous)
 
 
 def log_state(model: Any, state: PyTree, previous: PyTree, input: Any) -> jax.Array:
@@ -130,8 +130,8 @@ def check_observation(model: Any, observation: PyTree, input: Any) -> None:
     key, shapes = random.as_key(0), jax.tree.map(jnp.shape, observation)
     state = jax.eval_shape(lambda: sample_state(model, None, input, key))
     advice = "observations must have time as the leading axis, and one observation in each row."
-    if has(model, "sample_observation"):
-        drawn = jax.eval_shape(lambda x: invoke(model, "sample_observation", x, input, key), state)
+    if has(model, "draw_observation"):
+        drawn = jax.eval_shape(lambda x: invoke(model, "draw_observation", x, input, key), state)
         if shapes != (expected := jax.tree.map(lambda leaf: leaf.shape, drawn)):
             raise ValueError(f"An observation has shape {shapes}, but the model's have {expected}: {advice}")
         return
@@ -146,7 +146,7 @@ def _simulate(model: Any, inputs: PyTree, key: Key, num_steps: int) -> tuple[PyT
     def step(previous: PyTree, time: jax.Array) -> tuple[PyTree, tuple[PyTree, PyTree]]:
         (state_key, observation_key), input = random.split(random.fold_in(key, time)), input_at(inputs, time)
         state = sample_state(model, previous, input, state_key)
-        return state, (state, invoke(model, "sample_observation", state, input, observation_key))
+        return state, (state, invoke(model, "draw_observation", state, input, observation_key))
 
     state, first = step(None, jnp.int32(0))
     _, rest = jax.lax.scan(step, state, jnp.arange(1, num_steps, dtype=jnp.int32))
@@ -166,7 +166,7 @@ def simulate(model: Any, key: Key | int, *, num_steps: int, inputs: PyTree = Non
         as_series("inputs", inputs),
         checks.count("num_steps", num_steps),
     )
-    require(model, "simulate", "sample_observation")
+    require(model, "simulate", "draw_observation")
     require_inputs(model, inputs)
     check_inputs(inputs, num_steps)
     return compiled(_simulate, model, inputs, random.as_key(key), num_steps=num_steps)

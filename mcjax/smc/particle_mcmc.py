@@ -119,7 +119,7 @@ def choose_num_particles(
     *,
     position: PyTree = None,
     variance: float = 1.0,
-    num_runs: int = 100,
+    num_replicates: int = 100,
     max_particles: int = 100_000,
 ) -> int:
     """The number of particles at which the log likelihood estimate has the given variance.
@@ -132,16 +132,19 @@ def choose_num_particles(
         key: a JAX key or an integer seed.
         position: parameters near the centre of the posterior, if the model is a function of them.
         variance: PMMH works best between 1 and 3.
-        num_runs: filters in a pilot. The answer's relative error is about √(2 / num_runs).
+        num_replicates: filters in a pilot. The answer's relative error is about √(2 / num_replicates).
         max_particles: the most to try. Needing more gives a warning.
     """
     check_kernel(kernel, ParticleFilter)
     check_concrete("choose_num_particles", kernel, position, key)
-    variance, num_runs = checks.positive("variance", variance), checks.count("num_runs", num_runs, minimum=10)
+    variance, num_replicates = (
+        checks.positive("variance", variance),
+        checks.count("num_replicates", num_replicates, minimum=10),
+    )
     most, position = checks.count("max_particles", max_particles, minimum=2), as_position(kernel, position)
     size = min(kernel.num_particles, most)
     for pilot in range(_PILOT_ROUNDS):
-        keys = random.split(random.fold_in(key, pilot), num_runs)
+        keys = random.split(random.fold_in(key, pilot), num_replicates)
         values = np.asarray(compiled(_replicates, evolve(kernel, num_particles=size), position, keys), float)
         found = values.var(ddof=1) if np.isfinite(values).all() else math.inf
         advice = max(math.ceil(size * min(found / variance, 16)), 2)

@@ -66,7 +66,7 @@ def report(info: ParticleInfo, first_step: Any = 0) -> None:
 
 
 def run_series(kernel: ParticleKernel, position: PyTree, key: Key, keep_history: bool = False) -> SweepResult:
-    """`sweep`, with no checks or reports."""
+    """`run_filter`, with no checks or reports."""
 
     def step(state: ParticleState, key: Key) -> tuple[ParticleState, Any]:
         state, info, ancestors = kernel._step(state, kernel._input(state.time), key)
@@ -83,7 +83,7 @@ def run_series(kernel: ParticleKernel, position: PyTree, key: Key, keep_history:
     )
 
 
-def sweep(
+def run_filter(
     kernel: ParticleKernel, key: Key | int, *, position: PyTree = None, keep_history: bool = False
 ) -> SweepResult:
     """Run a `ParticleFilter` or a `FeynmanKac` kernel over its whole series.
@@ -98,7 +98,7 @@ def sweep(
 
     >>> from mcjax import smc, targets
     >>> kernel = smc.ParticleFilter(targets.PoissonTracking(), [3, 1, 4], num_particles=100)
-    >>> sweep(kernel, 0).mean.shape
+    >>> run_filter(kernel, 0).mean.shape
     (3,)
     """
     check_kernel(kernel)

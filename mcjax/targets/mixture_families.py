@@ -69,7 +69,7 @@ class GaussianMixture(MixtureModel):
     def _statistics(self) -> Any:
         return _with_ones(self.data)
 
-    def _log_likelihoods(self, position: Position, rows: Any) -> jax.Array:
+    def _loglikelihoods(self, position: Position, rows: Any) -> jax.Array:
         precisions = position["precisions"]
         return (jnp.log(precisions) - precisions * (rows[..., 1, None] - position["means"]) ** 2) / 2
 
@@ -130,7 +130,7 @@ class BinomialMixture(MixtureModel):
     def _statistics(self) -> Any:
         return _with_ones(self.successes, self.trials - self.successes)
 
-    def _log_likelihoods(self, position: Position, rows: Any) -> jax.Array:
+    def _loglikelihoods(self, position: Position, rows: Any) -> jax.Array:
         p = position["probabilities"]
         return xlogy(rows[..., 1, None], p) + xlog1py(rows[..., 2, None], -p)
 
@@ -185,7 +185,7 @@ class PoissonMixture(MixtureModel):
     def _statistics(self) -> Any:
         return _with_ones(self.counts)
 
-    def _log_likelihoods(self, position: Position, rows: Any) -> jax.Array:
+    def _loglikelihoods(self, position: Position, rows: Any) -> jax.Array:
         return xlogy(rows[..., 1, None], position["rates"]) - position["rates"]
 
     def _log_predictive(self, position: Position, row: jax.Array, totals: jax.Array) -> jax.Array:

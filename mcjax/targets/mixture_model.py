@@ -38,13 +38,13 @@ class MixtureModel:
         """A row for each datum: 1, then its terms of the sufficient statistics."""
         raise NotImplementedError
 
-    def _log_likelihoods(self, position: Position, rows: Any) -> jax.Array:
+    def _loglikelihoods(self, position: Position, rows: Any) -> jax.Array:
         """For rows of `_statistics`, the log likelihood in each component, along a new last axis."""
         raise NotImplementedError
 
     def _log_predictive(self, position: Position, row: jax.Array, totals: jax.Array) -> jax.Array:
-        """As `_log_likelihoods`, with whatever can be integrated out given the other data's `totals`."""
-        return self._log_likelihoods(position, row)
+        """As `_loglikelihoods`, with whatever can be integrated out given the other data's `totals`."""
+        return self._loglikelihoods(position, row)
 
     def _log_prior(self, position: Position) -> jax.Array:
         raise NotImplementedError
@@ -68,7 +68,7 @@ class MixtureModel:
     def logdensity(self, position: Position) -> jax.Array:
         """The joint density of the labels, the weights and the parameters."""
         weights, members = position["weights"], self._members(position["labels"])
-        terms = jnp.log(weights) + self._log_likelihoods(position, self._statistics())
+        terms = jnp.log(weights) + self._loglikelihoods(position, self._statistics())
         total = jnp.sum(terms, where=members) + xlogy(self.concentration - 1, weights).sum()
         total += self._log_prior(position)
         return jnp.where((members.sum() == len(members)) & ~jnp.isnan(total), total, -jnp.inf)
@@ -94,7 +94,7 @@ class MixtureModel:
             position = self._guess_components(
                 jax.random.choice(key, rows, (count,), replace=count > len(rows))
             )
-            labels = self._log_likelihoods(position, rows).argmax(1).astype(jnp.int32)
+            labels = self._loglikelihoods(position, rows).argmax(1).astype(jnp.int32)
             return position | {"labels": labels, "weights": jnp.full(count, 1 / count, rows.dtype)}
 
         return jax.jit(jax.vmap(start))(random.split(key, checks.count("num_chains", num_chains)))
@@ -123,7 +123,7 @@ class MixtureModel:
         return jnp.sum(self._statistics()[:, :, None] * self._members(labels)[:, None, :], axis=0)
 
     def _draw_labels(self, position: Position, key: Key) -> jax.Array:
-        terms = jnp.log(position["weights"]) + self._log_likelihoods(position, self._statistics())
+        terms = jnp.log(position["weights"]) + self._loglikelihoods(position, self._statistics())
         return jax.vmap(pick)(jax.nn.softmax(terms), random.split(key, len(terms)))
 
     def _draw_labels_collapsed(self, position: Position, key: Key) -> jax.Array:

@@ -110,16 +110,16 @@ class StochasticVolatility:
         scale = checks.positive("scale", self.scale)
         settle(self, mean=_real("mean", self.mean), persistence=persistence, scale=scale)
 
-    def sample_initial(self, u: Any, key: Key) -> jax.Array:
+    def draw_initial(self, u: Any, key: Key) -> jax.Array:
         return _step(self.mean, self._stationary_scale(), key)
 
-    def sample_transition(self, previous: jax.Array, u: Any, key: Key) -> jax.Array:
+    def draw_transition(self, previous: jax.Array, u: Any, key: Key) -> jax.Array:
         return _step(self._predict(previous), self.scale, key)
 
-    def sample_observation(self, x: jax.Array, u: Any, key: Key) -> jax.Array:
+    def draw_observation(self, x: jax.Array, u: Any, key: Key) -> jax.Array:
         return _step(0.0, jnp.exp(x / 2), key)
 
-    def sample_proposal(self, y: jax.Array, previous: jax.Array, u: Any, key: Key) -> jax.Array:
+    def draw_proposal(self, y: jax.Array, previous: jax.Array, u: Any, key: Key) -> jax.Array:
         return _step(self._mode(y, previous), self.scale, key)
 
     def log_initial(self, x: jax.Array, u: Any) -> jax.Array:
@@ -179,16 +179,16 @@ class PoissonTracking:
             initial_scale=checks.positive("initial_scale", self.initial_scale),
         )
 
-    def sample_initial(self, u: Any, key: Key) -> jax.Array:
+    def draw_initial(self, u: Any, key: Key) -> jax.Array:
         return _step(self.initial_mean, self.initial_scale, key)
 
-    def sample_transition(self, previous: jax.Array, u: Any, key: Key) -> jax.Array:
+    def draw_transition(self, previous: jax.Array, u: Any, key: Key) -> jax.Array:
         return _step(previous, self.scale, key)
 
-    def sample_observation(self, x: jax.Array, u: Any, key: Key) -> jax.Array:
+    def draw_observation(self, x: jax.Array, u: Any, key: Key) -> jax.Array:
         return jax.random.poisson(key, jnp.exp(x))
 
-    def sample_proposal(self, y: jax.Array, previous: jax.Array, u: Any, key: Key) -> jax.Array:
+    def draw_proposal(self, y: jax.Array, previous: jax.Array, u: Any, key: Key) -> jax.Array:
         return jax.random.loggamma(key, y + 1.0, dtype=jnp.result_type(previous))
 
     def log_initial(self, x: jax.Array, u: Any) -> jax.Array:

@@ -4,7 +4,7 @@ from mcjax.variational.bound import elbo
 from mcjax.variational.cavi import CAVI
 from mcjax.variational.em import EM, MonteCarloEM, NumericalMStep
 from mcjax.variational.fitting import Fit, fit
-from mcjax.variational.gaussian import Gaussian
+from mcjax.variational.gaussian import GaussianApproximation
 from mcjax.variational.optimization import ModeSearch, laplace
 from mcjax.variational.stochastic import GaussianVI
 
@@ -12,7 +12,7 @@ __all__ = [
     "CAVI",
     "EM",
     "Fit",
-    "Gaussian",
+    "GaussianApproximation",
     "GaussianVI",
     "ModeSearch",
     "MonteCarloEM",

@@ -10,7 +10,7 @@ from mcjax.core import checks
 from mcjax.core.kernel import Kernel, LogDensity
 from mcjax.core.pytree import PyTree, all_finite, ravel, select
 from mcjax.direct.calls import compiled
-from mcjax.variational.gaussian import Gaussian, expand_around
+from mcjax.variational.gaussian import GaussianApproximation, expand_around
 
 
 class AscentInfo(NamedTuple):
@@ -109,7 +109,7 @@ class Windows(NamedTuple):
         return jnp.where(2 * self.filled >= self.length, self.mean, known)
 
 
-def laplace_around(logdensity: LogDensity, mode: PyTree) -> Gaussian:
+def laplace_around(logdensity: LogDensity, mode: PyTree) -> GaussianApproximation:
     """The Laplace approximation at a point that should be a maximum."""
     gaussian, distance = compiled(expand_around, logdensity, mode)
     if not checks.is_traced(distance):

@@ -31,7 +31,7 @@ from mcjax.variational.ascent import (
     laplace_around,
     objective_at,
 )
-from mcjax.variational.gaussian import Gaussian
+from mcjax.variational.gaussian import GaussianApproximation
 from mcjax.variational.optimization import ModeSearch, check_optimizer
 
 MStep = Callable[[PyTree, PyTree], PyTree]
@@ -75,7 +75,7 @@ class EM(Ascent):
             )
         return advance(state, objective_at("loglikelihood", self.loglikelihood, position), self.tolerance)
 
-    def approximate(self, state: AscentState) -> Gaussian:
+    def approximate(self, state: AscentState) -> GaussianApproximation:
         return laplace_around(self.loglikelihood, state.position)
 
 
@@ -149,7 +149,7 @@ class MonteCarloEM(Ascent):
     def solution(self, state: MonteCarloEMState) -> PyTree:
         return unravel_like(state.position)(state.windows.average(ravel(state.position)))
 
-    def approximate(self, state: MonteCarloEMState) -> Gaussian:
+    def approximate(self, state: MonteCarloEMState) -> GaussianApproximation:
         if self.loglikelihood is None:
             raise ValueError("Give MonteCarloEM loglikelihood=: the approximation comes from its curvature.")
         return laplace_around(self.loglikelihood, self.solution(state))

@@ -16,7 +16,7 @@ from mcjax.core.random import Key
 
 
 @pytree_dataclass
-class Gaussian:
+class GaussianApproximation:
     """N(mean, L Lᵀ) over the flattened position. It is a proposal, and gives a sampler starts and a metric.
 
     Attributes:
@@ -69,7 +69,7 @@ class Gaussian:
         return Metric.diagonal(self.factor**2) if self.factor.ndim == 1 else Metric.dense(self.covariance)
 
 
-def expand_around(logdensity: LogDensity, mode: PyTree) -> tuple[Gaussian, jax.Array]:
+def expand_around(logdensity: LogDensity, mode: PyTree) -> tuple[GaussianApproximation, jax.Array]:
     """N(mode, H⁻¹), NaN unless H = −∇² log π is positive definite, and how many of its standard
     deviations Newton's step would still move."""
     flat, unravel = jnp.asarray(ravel(mode)), unravel_like(mode)
@@ -84,4 +84,4 @@ def expand_around(logdensity: LogDensity, mode: PyTree) -> tuple[Gaussian, jax.A
     factor = jax.scipy.linalg.solve_triangular(upper.T, jnp.eye(len(flat), dtype=flat.dtype), lower=True)
     singular = jnp.any(jnp.diagonal(upper) ** 2 < -16 * jnp.finfo(flat.dtype).eps * jnp.diagonal(hessian))
     factor = jnp.where(singular, jnp.nan, factor)
-    return Gaussian(mode, factor), jnp.linalg.norm(slope @ factor)
+    return GaussianApproximation(mode, factor), jnp.linalg.norm(slope @ factor)

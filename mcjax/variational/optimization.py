@@ -24,7 +24,7 @@ from mcjax.variational.ascent import (
     laplace_around,
 )
 from mcjax.variational.fitting import Fit, climb, reported
-from mcjax.variational.gaussian import Gaussian, expand_around
+from mcjax.variational.gaussian import GaussianApproximation, expand_around
 
 
 def check_optimizer(optimizer: Any) -> None:
@@ -115,13 +115,13 @@ class ModeSearch(Ascent):
         state = select(nonfinite, state, SearchState(*reached, curvature, optimizer))
         return state, AscentInfo(state.logdensity, converged, jnp.asarray(False), nonfinite)
 
-    def approximate(self, state: SearchState) -> Gaussian:
+    def approximate(self, state: SearchState) -> GaussianApproximation:
         return laplace_around(self.logdensity, state.position)
 
 
 @pytree_dataclass
-class Laplace(Gaussian):
-    """The `Gaussian` that `laplace` returns.
+class Laplace(GaussianApproximation):
+    """The `GaussianApproximation` that `laplace` returns.
 
     Attributes:
         log_evidence: Laplace's estimate of log ∫γ.

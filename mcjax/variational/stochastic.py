@@ -24,7 +24,7 @@ from mcjax.core.pytree import (
 from mcjax.core.random import Key
 from mcjax.direct.calls import log_values
 from mcjax.variational.ascent import Ascent, AscentInfo, Windows
-from mcjax.variational.gaussian import Gaussian
+from mcjax.variational.gaussian import GaussianApproximation
 from mcjax.variational.optimization import check_optimizer, descend
 
 
@@ -40,7 +40,7 @@ class _Parameters(NamedTuple):
 class GaussianVIState(NamedTuple):
     position: PyTree
     """The current mean."""
-    start: Gaussian
+    start: GaussianApproximation
     parameters: _Parameters
     optimizer: Any
     windows: Windows
@@ -115,7 +115,12 @@ class GaussianVI(Ascent):
         optimizer = (self.optimizer or _default_optimizer()).init(parameters)
         windows = Windows.start(ravel(_watched(parameters)), 32)
         return GaussianVIState(
-            position, Gaussian(position, factor), parameters, optimizer, windows, jnp.asarray(False)
+            position,
+            GaussianApproximation(position, factor),
+            parameters,
+            optimizer,
+            windows,
+            jnp.asarray(False),
         )
 
     def __call__(self, state: GaussianVIState, key: Key) -> tuple[GaussianVIState, AscentInfo]:
@@ -168,11 +173,11 @@ class GaussianVI(Ascent):
     def solution(self, state: GaussianVIState) -> PyTree:
         return self.approximate(state).mean
 
-    def approximate(self, state: GaussianVIState) -> Gaussian:
+    def approximate(self, state: GaussianVIState) -> GaussianApproximation:
         current = _watched(state.parameters)
         q, start = _inner(unravel_like(current)(state.windows.average(ravel(current)))[0]), state.start
         mean = unravel_like(start.mean)(ravel(start.mean) + start.color(q.mean))
-        return Gaussian(mean, start.color(q.factor.T).T)
+        return GaussianApproximation(mean, start.color(q.factor.T).T)
 
 
 def _watched(parameters: _Parameters) -> Any:
@@ -180,9 +185,11 @@ def _watched(parameters: _Parameters) -> Any:
     return parameters, (parameters.shift, parameters.log_scales)
 
 
-def _inner(parameters: _Parameters) -> Gaussian:
+def _inner(parameters: _Parameters) -> GaussianApproximation:
     """q, in the coordinates in which it started as a standard normal."""
     scales = jnp.exp(parameters.log_scales)
     if parameters.shear is None:
-        return Gaussian(parameters.shift, scales)
-    return Gaussian(parameters.shift, jnp.diag(scales) + scales[:, None] * jnp.tril(parameters.shear, -1))
+        return GaussianApproximation(parameters.shift, scales)
+    return GaussianApproximation(
+        parameters.shift, jnp.diag(scales) + scales[:, None] * jnp.tril(parameters.shear, -1)
+    )

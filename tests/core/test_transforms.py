@@ -65,5 +65,5 @@ def test_bad_constraints_are_named(constraints, error, message):
 
 
 def test_an_empty_interval_is_refused():
-    with pytest.raises(ValueError, match="low < high"):
+    with pytest.raises(ValueError, match="lower < upper"):
         c.Interval(1, 1)

@@ -45,8 +45,8 @@ def test_a_failed_rejection_loop_is_flagged():
         def log_prob(self, x):
             return super().log_prob(x) - 50
 
-    with pytest.warns(SamplingWarning, match="Raise max_tries"):
-        assert coupling.maximal(Exponential(1.0), Unnormalised(1.0), 0, max_tries=3).exhausted
+    with pytest.warns(SamplingWarning, match="Raise max_proposals"):
+        assert coupling.maximal(Exponential(1.0), Unnormalised(1.0), 0, max_proposals=3).exhausted
 
 
 categorical = many(coupling.maximal_categorical)

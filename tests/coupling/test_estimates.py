@@ -168,8 +168,8 @@ def test_trouble_is_reported():
 
 
 def test_a_coupling_that_ran_out_of_tries_is_an_error():
-    with pytest.raises(NotMetError, match="Raise max_tries"):
-        total_variation_bound(WithCoupling(WALK, "maximal", max_tries=1), far, 0, num_pairs=50, lag=5)
+    with pytest.raises(NotMetError, match="Raise max_proposals"):
+        total_variation_bound(WithCoupling(WALK, "maximal", max_proposals=1), far, 0, num_pairs=50, lag=5)
 
 
 @pytest.mark.parametrize(

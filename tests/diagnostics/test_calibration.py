@@ -47,7 +47,7 @@ def test_an_exact_sampler_passes(dtype):
 def test_wrong_samplers_fail(fault, words):
     result = calibrate(**fault)
     assert not result.passed and not result
-    assert words in " ".join(result.problems)
+    assert words in " ".join(result.failures)
 
 
 def test_p_values_are_uniform_with_ties_and_many_quantities():
@@ -83,7 +83,7 @@ def test_mcmc_passes_on_the_right_density_and_fails_when_the_data_count_twice():
         for power in (1.0, 2.0)
     )
     assert right.passed
-    assert "overconfident" in doubled.problems[0]
+    assert "overconfident" in doubled.failures[0]
 
 
 def test_trouble_is_reported():

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from mcjax import SamplingWarning
-from mcjax.direct import KnotheRosenblatt, Transformed, box_muller, erlang, inversion
+from mcjax.direct import KnotheRosenblatt, Pushforward, box_muller, erlang, inversion
 from mcjax.direct.calls import compiled
 from tests.direct.laws import fits
 
@@ -24,7 +24,7 @@ def test_erlang():
 
 
 def test_two_gammas_become_a_beta_and_a_gamma():
-    law = Transformed(
+    law = Pushforward(
         dist.Exponential(np.ones(2)),
         lambda x: {"share": x[0] / x.sum(), "total": x.sum()},
         lambda y: y["total"] * jnp.stack([y["share"], 1 - y["share"]]),
@@ -35,10 +35,10 @@ def test_two_gammas_become_a_beta_and_a_gamma():
 
 
 def test_no_density_outside_the_range_and_no_folding_maps():
-    root = Transformed(dist.Exponential(1.0), jnp.sqrt, jnp.square)
+    root = Pushforward(dist.Exponential(1.0), jnp.sqrt, jnp.square)
     np.testing.assert_allclose(root.log_prob([-1.0, 2.0]), stats.weibull_min(2).logpdf([-1, 2]))
     with pytest.raises(ValueError, match="does not undo"):
-        Transformed(dist.Normal(), jnp.square, jnp.sqrt)
+        Pushforward(dist.Normal(), jnp.square, jnp.sqrt)
 
 
 def test_conditional_cdfs():

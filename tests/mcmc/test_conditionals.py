@@ -15,18 +15,18 @@ from mcjax.targets import Gaussian
 from tests.mcmc.cases import assert_mean, exact_draws, skewed, walk
 
 
-@pytest.mark.parametrize("metropolize", [False, True])
-def test_finite_gibbs_has_the_textbook_transition_matrix(metropolize):
+@pytest.mark.parametrize("metropolized", [False, True])
+def test_finite_gibbs_has_the_textbook_transition_matrix(metropolized):
     values, p = np.array([-2, 0, 1, 5]), np.array([0.6, 0.1, 0.0, 0.3])
 
     def logdensity(k):
         return jnp.log(jnp.sum((values == k) * p)) + 1000
 
     draws, info = walk(
-        mcjax.FiniteGibbs(logdensity, values, metropolize=metropolize), np.tile(values[[0, 1, 3]], 8000), 1
+        mcjax.FiniteGibbs(logdensity, values, metropolized=metropolized), np.tile(values[[0, 1, 3]], 8000), 1
     )
     expected = np.tile(p, (4, 1))
-    if metropolize:
+    if metropolized:
         expected = p / (1 - np.minimum.outer(p, p)) * (1 - np.eye(4))
         expected += np.diag(1 - expected.sum(1))
     assert_mean(draws.reshape(-1, 1, 3, 1) == values, expected[[0, 1, 3]])
@@ -34,7 +34,7 @@ def test_finite_gibbs_has_the_textbook_transition_matrix(metropolize):
 
 
 def test_finite_gibbs_stays_on_the_only_value_and_flags_nan():
-    kernel = mcjax.FiniteGibbs(lambda k: jnp.array([-jnp.inf, 0, jnp.nan])[k], 3, metropolize=True)
+    kernel = mcjax.FiniteGibbs(lambda k: jnp.array([-jnp.inf, 0, jnp.nan])[k], 3, metropolized=True)
     draws, info = walk(kernel, np.ones(4, int), 3)
     assert (draws == 1).all()
     assert info.nonfinite.all()

@@ -46,9 +46,9 @@ CHAIN = smc.StateSpaceModel(
     lambda y, x, t: log_entry(EMISSION, x, y),
     log_initial=lambda x, t: log_entry(INITIAL, x),
     log_transition=lambda x, previous, t: log_entry(TRANSITION, previous, x),
-    sample_proposal=lambda y, previous, t, key: (previous + pick(PROPOSAL, key)) % 3,
+    draw_proposal=lambda y, previous, t, key: (previous + pick(PROPOSAL, key)) % 3,
     log_proposal=lambda x, y, previous, t: log_entry(PROPOSAL, (x - previous) % 3),
-    sample_initial_proposal=lambda y, t, key: pick(PROPOSAL, key),
+    draw_initial_proposal=lambda y, t, key: pick(PROPOSAL, key),
     log_initial_proposal=lambda x, y, t: log_entry(PROPOSAL, x),
     log_lookahead=lambda y, previous, t: log_entry(EMISSION, previous, y),
 )

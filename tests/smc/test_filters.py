@@ -16,8 +16,8 @@ from tests.smc.models import LEVEL, LEVEL_DATA, PLANE, PLANE_DATA, PLANE_INPUTS,
 NILE = LinearGaussian.local_level(1469.1, 15099.0, initial_mean=1100.0, initial_variance=40_000.0)
 
 
-def replicate(function, num_runs):
-    return jax.tree.map(np.asarray, jax.jit(jax.vmap(function))(random.split(0, num_runs)))
+def replicate(function, num_replicates):
+    return jax.tree.map(np.asarray, jax.jit(jax.vmap(function))(random.split(0, num_replicates)))
 
 
 def under_every_policy(kernel):
@@ -25,7 +25,7 @@ def under_every_policy(kernel):
 
     def estimates(key):
         def one(threshold):
-            result = smc.sweep(dataclasses.replace(kernel, ess_threshold=threshold), key)
+            result = smc.run_filter(dataclasses.replace(kernel, ess_threshold=threshold), key)
             return jnp.exp(result.log_likelihood), result.info.resampled[1:].mean()
 
         return jax.vmap(one)(jnp.array([0.0, 0.7, 1.0]))
@@ -75,7 +75,9 @@ def test_on_the_nile_the_error_falls_as_the_root_of_the_particle_count(nile):
     exact, errors = jax.tree.map(np.asarray, smc.kalman_filter(NILE, nile)), []
     for size in (125, 2000):
         kernel = smc.ParticleFilter(NILE, nile, num_particles=size)
-        runs = jax.tree.map(lambda *rows: np.array(rows), *(smc.sweep(kernel, seed) for seed in range(40)))
+        runs = jax.tree.map(
+            lambda *rows: np.array(rows), *(smc.run_filter(kernel, seed) for seed in range(40))
+        )
         errors.append(((runs.mean - exact.mean) ** 2 / exact.covariance).mean(1))
     assert_mean(runs.mean, exact.mean, bias=20 * exact.covariance**0.5 / size)
     assert_mean(runs.variance / exact.covariance, 1, bias=40 / size)
@@ -94,14 +96,14 @@ def test_the_optimal_filter_keeps_its_particles_under_sharp_observations():
     )
     _, data = smc.simulate(model, 0, num_steps=30)
     sizes = {
-        proposal: smc.sweep(smc.ParticleFilter(model, data, proposal=proposal), 1).info.effective_size
+        proposal: smc.run_filter(smc.ParticleFilter(model, data, proposal=proposal), 1).info.effective_size
         for proposal in ("bootstrap", "optimal")
     }
     assert np.mean(sizes["bootstrap"]) < 100 and np.mean(sizes["optimal"]) > 700
 
 
 def test_online_steps_equal_the_sweep():
-    whole = smc.sweep(smc.ParticleFilter(LEVEL, LEVEL_DATA, num_particles=50), 3)
+    whole = smc.run_filter(smc.ParticleFilter(LEVEL, LEVEL_DATA, num_particles=50), 3)
     kernel = smc.ParticleFilter(LEVEL, num_particles=50)
     state = kernel.init(None, 0)
     for time, observation in enumerate(LEVEL_DATA):
@@ -126,7 +128,7 @@ def test_run_drives_a_thousand_filters_and_flags_steps_past_the_end():
 def test_memory_does_not_grow_with_the_series():
     def largest_array(length, keep_history):
         kernel = smc.ParticleFilter(LEVEL, np.zeros(length), num_particles=10_000)
-        traced = jax.make_jaxpr(lambda key: smc.sweep(kernel, key, keep_history=keep_history))(0)
+        traced = jax.make_jaxpr(lambda key: smc.run_filter(kernel, key, keep_history=keep_history))(0)
         return widest(traced.jaxpr)
 
     def widest(jaxpr):
@@ -139,10 +141,10 @@ def test_memory_does_not_grow_with_the_series():
 class Walker:
     """An ordinary object, with a dict for its state. y = 5 breaks some weights, and y = 9 is impossible."""
 
-    def sample_initial(self, u, key):
+    def draw_initial(self, u, key):
         return {"x": random.normal(key, dtype=jnp.float32), "age": 0}
 
-    def sample_transition(self, previous, u, key):
+    def draw_transition(self, previous, u, key):
         return {"x": previous["x"] + u["drift"], "age": previous["age"] + 1}
 
     def log_observation(self, y, state, u):
@@ -151,7 +153,7 @@ class Walker:
 
 def walk(observations):
     inputs = {"drift": np.array([7.0, 0.0, 2.0])}
-    return smc.sweep(smc.ParticleFilter(Walker(), observations, inputs=inputs, num_particles=4000), 0)
+    return smc.run_filter(smc.ParticleFilter(Walker(), observations, inputs=inputs, num_particles=4000), 0)
 
 
 def test_nan_weights_count_as_zero_and_their_step_is_named(dtype):
@@ -176,7 +178,7 @@ def test_partly_missing_rows_are_reported_if_the_model_cannot_use_them():
 
 def test_so_are_those_of_a_model_with_parameters_and_those_that_arrive_online():
     def model(position):
-        return smc.StateSpaceModel(LEVEL.sample_initial, LEVEL.sample_transition, lambda y, x, t: y.sum())
+        return smc.StateSpaceModel(LEVEL.draw_initial, LEVEL.draw_transition, lambda y, x, t: y.sum())
 
     def trace(model):  # the kernel is an argument, as in every compiled call, so its data cannot be read
         kernel = smc.ParticleFilter(model, PLANE_DATA, inputs=PLANE_INPUTS)
@@ -198,7 +200,7 @@ def test_nan_at_a_particle_that_is_already_dead_is_no_fault():
     flow = smc.FeynmanKac(
         lambda t, key: random.normal(key), lambda x, t, key: x, log_potential, np.arange(2), ess_threshold=0
     )
-    info = smc.sweep(flow, 0).info
+    info = smc.run_filter(flow, 0).info
     assert info.effective_size[1] < 600 and not info.nonfinite.any()
 
 
@@ -223,7 +225,7 @@ def test_there_are_44100_self_avoiding_walks_of_length_ten():
             num_particles=200,
             ess_threshold=threshold,
         )
-        return jnp.exp(jnp.cumsum(smc.sweep(kernel, key).info.log_increment))
+        return jnp.exp(jnp.cumsum(smc.run_filter(kernel, key).info.log_increment))
 
     found = replicate(lambda key: jax.vmap(counts, (None, 0))(key, jnp.array([0.0, 1.0])), 200)
     assert_mean(found, [4, 12, 36, 100, 284, 780, 2172, 5916, 16268, 44100])
@@ -231,30 +233,33 @@ def test_there_are_44100_self_avoiding_walks_of_length_ten():
 
 
 def broken(**functions):
-    return smc.sweep(smc.ParticleFilter(dataclasses.replace(models.CHAIN, **functions), [0, 1]), 0)
+    return smc.run_filter(smc.ParticleFilter(dataclasses.replace(models.CHAIN, **functions), [0, 1]), 0)
 
 
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: smc.sweep(smc.ParticleFilter(LEVEL, np.zeros((5, 2))), 0), r"observation has shape \(2,\)"),
         (
-            lambda: smc.sweep(smc.ParticleFilter(Walker(), np.zeros((5, 2))), 0),
+            lambda: smc.run_filter(smc.ParticleFilter(LEVEL, np.zeros((5, 2))), 0),
+            r"observation has shape \(2,\)",
+        ),
+        (
+            lambda: smc.run_filter(smc.ParticleFilter(Walker(), np.zeros((5, 2))), 0),
             r"observation of shape \(2,\)",
         ),
         (lambda: smc.ParticleFilter(LEVEL, 1.0), "observations needs a leading time axis"),
         (lambda: smc.ParticleFilter(LEVEL, []), "observations holds no numbers"),
         (lambda: smc.ParticleFilter(LEVEL, [1.0], inputs=[1, 2]), "inputs has 2 time steps"),
         (lambda: smc.ParticleFilter(LEVEL, [1.0], ess_threshold=500), "ess_threshold"),
-        (lambda: smc.ParticleFilter(LEVEL, [1.0], proposal="guided"), "needs the model's sample_proposal"),
+        (lambda: smc.ParticleFilter(LEVEL, [1.0], proposal="guided"), "needs the model's draw_proposal"),
         (lambda: smc.ParticleFilter(Walker(), [1.0], proposal="optimal"), "needs a GaussianNoiseModel"),
         (lambda: smc.ParticleFilter(Walker(), [1.0], auxiliary=True), "log_lookahead"),
-        (lambda: smc.ParticleFilter([1.0], LEVEL), "observations|sample_initial"),
-        (lambda: smc.sweep(LEVEL, 0), "kernel must be a ParticleFilter"),
-        (lambda: smc.sweep(smc.ParticleFilter(LEVEL), 0), "no observations"),
-        (lambda: smc.sweep(smc.ParticleFilter(lambda x: LEVEL, [1.0]), 0), "function of parameters"),
-        (lambda: broken(sample_transition=lambda x, t, key: jnp.zeros(2, int)), "sample_transition must"),
-        (lambda: broken(sample_transition=lambda x, t, key: 0 if x else 1), "sample_transition is not trace"),
+        (lambda: smc.ParticleFilter([1.0], LEVEL), "observations|draw_initial"),
+        (lambda: smc.run_filter(LEVEL, 0), "kernel must be a ParticleFilter"),
+        (lambda: smc.run_filter(smc.ParticleFilter(LEVEL), 0), "no observations"),
+        (lambda: smc.run_filter(smc.ParticleFilter(lambda x: LEVEL, [1.0]), 0), "function of parameters"),
+        (lambda: broken(draw_transition=lambda x, t, key: jnp.zeros(2, int)), "draw_transition must"),
+        (lambda: broken(draw_transition=lambda x, t, key: 0 if x else 1), "draw_transition is not trace"),
     ],
 )
 def test_bad_input(call, message):

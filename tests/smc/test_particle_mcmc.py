@@ -139,8 +139,8 @@ def test_particle_gibbs_keeps_the_law_of_whole_paths(scheme, ancestor_sampling, 
 def test_a_collapsed_filter_gives_minus_infinity_and_a_broken_one_nan():
     def boxed(width):
         return smc.StateSpaceModel(
-            LEVEL.sample_initial,
-            LEVEL.sample_transition,
+            LEVEL.draw_initial,
+            LEVEL.draw_transition,
             lambda y, x, t: jnp.log((abs(y - x) < width) * 1.0) + 0 * jnp.sqrt(width),
         )
 
@@ -151,12 +151,12 @@ def test_a_collapsed_filter_gives_minus_infinity_and_a_broken_one_nan():
 
 def test_the_chosen_particle_count_gives_the_variance_asked_for():
     kernel = smc.ParticleFilter(LEVEL, LEVEL_DATA, num_particles=20)
-    size = smc.choose_num_particles(kernel, 0, variance=0.05, num_runs=800)
+    size = smc.choose_num_particles(kernel, 0, variance=0.05, num_replicates=800)
     chosen = dataclasses.replace(kernel, num_particles=size)
-    found = np.var([smc.sweep(chosen, seed).log_likelihood for seed in range(800)])
+    found = np.var([smc.run_filter(chosen, seed).log_likelihood for seed in range(800)])
     assert found / 0.05 == pytest.approx(1, abs=4.5 * (4 / 800) ** 0.5)
     with pytest.warns(SamplingWarning, match="raise max_particles"):
-        assert smc.choose_num_particles(kernel, 0, variance=0.01, num_runs=800, max_particles=20) == 20
+        assert smc.choose_num_particles(kernel, 0, variance=0.01, num_replicates=800, max_particles=20) == 20
 
 
 FIXED, FREE = smc.ParticleFilter(LEVEL, LEVEL_DATA), smc.ParticleFilter(model, LEVEL_DATA)

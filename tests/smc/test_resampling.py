@@ -33,8 +33,8 @@ def test_offspring_moments_and_the_conditional_law(scheme):
 
     def both(parent, key):
         free, marked = random.split(key)
-        given = resample_conditional(LOG_WEIGHTS, parent, marked, scheme=scheme)
-        return resample(LOG_WEIGHTS, free, scheme=scheme), *given
+        given = resample_conditional(LOG_WEIGHTS, parent, marked, resampling=scheme)
+        return resample(LOG_WEIGHTS, free, resampling=scheme), *given
 
     free, given, slots = map(np.asarray, jax.jit(jax.vmap(both))(parents, random.split(1, RUNS)))
     counts = (free[:, :, None] == np.arange(5)).sum(1)
@@ -57,7 +57,7 @@ def test_offspring_moments_and_the_conditional_law(scheme):
 )
 def test_only_living_particles_have_offspring(scheme, others, place, seed):
     log_weights = np.insert(np.float32(others), place, 0)
-    indices = np.asarray(resample(log_weights, seed, num_draws=11, scheme=scheme))
+    indices = np.asarray(resample(log_weights, seed, num_draws=11, resampling=scheme))
     assert indices.shape == (11,) and indices.min() >= 0
     assert np.isfinite(log_weights[indices]).all()
 
@@ -90,7 +90,7 @@ def test_vanished_weights_stay_in_range_under_jit():
         (lambda: resample([-np.inf] * 4, 0), "Every weight is zero"),
         (lambda: resample(np.zeros((2, 2)), 0), "must be a vector"),
         (lambda: resample([], 0), "holds no numbers"),
-        (lambda: resample(np.zeros(4), 0, scheme="best"), "scheme must be one of"),
+        (lambda: resample(np.zeros(4), 0, resampling="best"), "scheme must be one of"),
         (lambda: resample(np.zeros(4), 0, num_draws=0), "num_draws"),
         (lambda: resample_conditional(np.zeros(4), 4, 0), "parent must index"),
     ],

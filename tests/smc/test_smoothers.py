@@ -47,6 +47,6 @@ def test_a_fixed_lag_conditions_on_just_that_many_later_observations():
 
 
 def test_backward_sampling_asks_for_the_transition_density():
-    model = smc.StateSpaceModel(LEVEL.sample_initial, LEVEL.sample_transition, LEVEL.log_observation)
+    model = smc.StateSpaceModel(LEVEL.draw_initial, LEVEL.draw_transition, LEVEL.log_observation)
     with pytest.raises(TypeError, match="Backward sampling needs the model's log_transition"):
         smc.smooth(smc.ParticleFilter(model, LEVEL_DATA), 0)

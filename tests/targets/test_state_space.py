@@ -40,7 +40,7 @@ def test_guided_filters_agree_with_quadrature(name):
         means.append(law @ GRID)
         law = law @ transition.pdf(GRID) * STEP
     kernel = smc.ParticleFilter(model, data, proposal="guided", auxiliary=name == "volatility")
-    runs = [smc.sweep(kernel, seed) for seed in range(100)]
+    runs = [smc.run_filter(kernel, seed) for seed in range(100)]
     assert_mean(np.exp([run.log_likelihood for run in runs]), likelihood)
     assert_mean([run.mean for run in runs], means, bias=5 / kernel.num_particles)
 
