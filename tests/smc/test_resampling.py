@@ -90,7 +90,7 @@ def test_vanished_weights_stay_in_range_under_jit():
         (lambda: resample([-np.inf] * 4, 0), "Every weight is zero"),
         (lambda: resample(np.zeros((2, 2)), 0), "must be a vector"),
         (lambda: resample([], 0), "holds no numbers"),
-        (lambda: resample(np.zeros(4), 0, resampling="best"), "scheme must be one of"),
+        (lambda: resample(np.zeros(4), 0, resampling="best"), "resampling must be one of"),
         (lambda: resample(np.zeros(4), 0, num_draws=0), "num_draws"),
         (lambda: resample_conditional(np.zeros(4), 4, 0), "parent must index"),
     ],
