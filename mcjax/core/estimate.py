@@ -8,9 +8,11 @@ import jax
 import numpy as np
 
 from mcjax.core import checks
+from mcjax.core.display import displayed
 from mcjax.core.pytree import PyTree, named_leaves, namespace, pytree_dataclass, static
 
 
+@displayed
 @pytree_dataclass
 class Estimate:
     """A Monte Carlo estimate with its error. A pytree, so it passes through `jit` and `vmap`.
@@ -61,7 +63,8 @@ class Estimate:
 
 
 def _show(array: Any, digits: int) -> str:
-    return np.array2string(np.asarray(array, float), formatter={"all": lambda x: f"{x:.{digits}g}"})
+    values = np.asarray(array, float)
+    return np.array2string(values, threshold=40, formatter={"all": lambda x: f"{x:.{digits}g}"})
 
 
 def effective_size(variance: PyTree, standard_error: PyTree, num_draws: Any) -> PyTree:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.display import displayed
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree, freeze, thaw
 from mcjax.diagnostics.quantities import Quantities, fraction
@@ -23,6 +24,7 @@ _FAULTS = (
 )
 
 
+@displayed
 class Calibration(NamedTuple):
     """The outcome of `simulation_based_calibration`.
 
@@ -40,11 +42,12 @@ class Calibration(NamedTuple):
     ranks: PyTree
     num_draws: int
 
+    @property
+    def _displayed(self) -> tuple[str, ...]:
+        return "passed", "failures", "num_draws"
+
     def __bool__(self) -> bool:
         return self.passed
-
-    def __repr__(self) -> str:
-        return f"Calibration(passed={self.passed}, failures={self.failures}, num_draws={self.num_draws})"
 
 
 def simulation_based_calibration(

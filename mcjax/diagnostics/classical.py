@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcjax.core import checks
+from mcjax.core.display import displayed
 from mcjax.core.pytree import PyTree
 from mcjax.diagnostics import batch
 from mcjax.diagnostics.quantities import Quantities, fraction
@@ -67,6 +68,7 @@ def geweke(draws: PyTree, *, first: float = 0.1, last: float = 0.5) -> PyTree:
     return quantities.unflatten(quantities.map(statistic))
 
 
+@displayed
 class RunLength(NamedTuple):
     """What `raftery_lewis` asks for. Counts are floats, so that they can be NaN.
 

@@ -1,12 +1,12 @@
 """The summary table."""
 
-import html
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from mcjax.core.display import html_table, printable
 from mcjax.core.optional import require
 from mcjax.core.pytree import PyTree
 from mcjax.diagnostics import batch
@@ -72,16 +72,7 @@ class Summary:
 
     def _repr_html_(self) -> str:
         (headings, *rows), note = self._cells(_MAX_ROWS)
-
-        def tagged(tag: str, cells: Sequence[str]) -> str:
-            return "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
-
-        body = "".join(f"<tr>{tagged('th', row[:1])}{tagged('td', row[1:])}</tr>" for row in rows)
-        # The classes stop notebooks from reading dollar signs in names as mathematics.
-        return (
-            '<table class="tex2jax_ignore mathjax_ignore">'
-            f"<thead><tr>{tagged('th', headings)}</tr></thead><tbody>{body}</tbody></table>"
-        ) + (tagged("p", [note]) if note else "")
+        return html_table(rows, headings) + (f"<p>{note}</p>" if note else "")
 
     def _cells(self, max_rows: int | None) -> tuple[list[list[str]], str]:
         shown = list(range(len(self))) if max_rows is None or len(self) <= max_rows else self._notable_rows()
@@ -111,9 +102,8 @@ class Summary:
         # An outlier can make the sd far larger than the bulk of the draws.
         spreads = values.get("sd", math.nan), values.get("95%", math.nan) - values.get("5%", math.nan)
         scale = min((spread for spread in spreads if 0 < spread < math.inf), default=None)
-        name = self.names[row]
-        printable = name if name.isprintable() else repr(name)[1:-1]
-        return [printable, *(_format(heading, value, scale) for heading, value in values.items())]
+        name = printable(self.names[row])
+        return [name, *(_format(heading, value, scale) for heading, value in values.items())]
 
 
 def _format(heading: str, value: float, scale: float | None) -> str:
