@@ -93,7 +93,7 @@ def sweeps(num_chains, num_groups, num_steps):
 
 
 def ising(method, side, num_steps):
-    kernel = Ising(side, 2.269).kernel(method)
+    kernel = Ising(side, 2.269).kernel(method=method)
     loop = looped(kernel.init, kernel.__call__, np.ones((4, side, side), np.int8), num_steps)
     seconds = harness.side_by_side({method: loop})[method]["seconds"]
     return {"ising": method, "side": side, "updates_per_second": 4 * side**2 * num_steps / seconds}

@@ -10,7 +10,7 @@ from mcjax.coupling.distributions import (
 )
 from mcjax.coupling.errors import MonotonicityError, NoCouplingError, NotMetError
 from mcjax.coupling.estimates import TotalVariationBound, UnbiasedEstimate, total_variation_bound, unbiased
-from mcjax.coupling.pairs import Coupled, WithCoupling, couple
+from mcjax.coupling.pairs import Coupled, WithCoupling
 from mcjax.coupling.past import ExactDraws, from_the_past, monotone_from_the_past
 
 __all__ = [
@@ -24,7 +24,6 @@ __all__ = [
     "UnbiasedEstimate",
     "WithCoupling",
     "common",
-    "couple",
     "from_the_past",
     "independent",
     "maximal",

@@ -13,7 +13,7 @@ from mcjax.core.estimate import Estimate, effective_size, from_independent
 from mcjax.core.pytree import PyTree, namespace, pytree_dataclass
 from mcjax.core.random import Key
 from mcjax.coupling import lagged
-from mcjax.coupling.pairs import couple
+from mcjax.coupling.pairs import Coupled
 from mcjax.coupling.replicates import MAX_STEPS, count_true, is_staged, steps
 
 _LENGTH_FACTOR = 10  # draws per step of burn-in, so that burn-in and coupling take about a fifth of the work
@@ -70,7 +70,7 @@ def unbiased(
     steps after `burn_in`. The pairs are independent, which gives the standard error.
 
     Args:
-        kernel: a plain kernel that `couple` accepts.
+        kernel: a plain kernel that `Coupled` accepts.
         draw_initial: `draw_initial(key)` is a start; or a distribution of starts.
         statistic: h, from a position to an array or a pytree of arrays.
         key: a JAX key or an integer seed.
@@ -86,7 +86,7 @@ def unbiased(
     >>> bool(abs(estimate.mean - 1) < 4 * estimate.standard_error)
     True
     """
-    model = (couple(kernel), lagged.as_initial(draw_initial), checks.function("statistic", statistic))
+    model = (Coupled(kernel), lagged.as_initial(draw_initial), checks.function("statistic", statistic))
     num_pairs, max_steps = checks.count("num_pairs", num_pairs, minimum=2), steps("max_steps", max_steps)
     lag = None if lag is None else steps("lag", lag)
     burn_in = None if burn_in is None else steps("burn_in", burn_in, minimum=0)
@@ -218,7 +218,7 @@ def total_variation_bound(
     >>> 20 < total_variation_bound(kernel, lambda key: 20.0, 0).burn_in(0.01) < 100
     True
     """
-    model = (couple(kernel), lagged.as_initial(draw_initial), None)
+    model = (Coupled(kernel), lagged.as_initial(draw_initial), None)
     num_pairs, max_steps = checks.count("num_pairs", num_pairs, minimum=2), steps("max_steps", max_steps)
     if is_staged(model, key):
         raise TypeError(

@@ -150,7 +150,7 @@ def _one_pair(coupled: Coupled, draw_initial: Any, statistic: Any, plan: Plan, k
         pair, tally, correction = jax.lax.while_loop(
             lambda loop: ~loop[0].met & (loop[1].time < limit),
             together,
-            (coupled.join(leader, follower), tally, correction),
+            (coupled._join(leader, follower), tally, correction),
         )
         meeting_time, met = jnp.where(opening, tally.time, meeting_time), jnp.where(opening, pair.met, met)
         return pair.first, tally, correction, meeting_time, met

@@ -67,31 +67,32 @@ class WithCoupling(ThinWrapper):
             often as can be. "metropolis" (`Gibbs`) offers the first chain's draw to the second. A
             function is called as `coupling(kernel, first, second, key)` on two states, and returns
             `(state, info), (state, info)`, each with the law of the kernel's own step.
-        joint: the joint log density, up to a constant, with which `Gibbs` updates use "metropolis".
+        log_joint: the joint log density, up to a constant, with which `Gibbs` updates use "metropolis".
         max_proposals: the bound on the rejection loop of "maximal".
 
     >>> import mcjax
     >>> kernel = WithCoupling(mcjax.RandomWalk(lambda x: -abs(x), 1.0), "maximal")
-    >>> pair = couple(kernel).init((0.0, 3.0), 0)
+    >>> type(Coupled(kernel).kernel.kernel).__name__
+    'RandomWalk'
     """
 
     kernel: Any
     coupling: Any = None
     _: KW_ONLY
-    joint: LogDensity | None = None
+    log_joint: LogDensity | None = None
     max_proposals: int = static(default=MAX_TRIES)
 
     def __post_init__(self) -> None:
         if self.coupling is not None and not callable(self.coupling):
             checks.choice("coupling", self.coupling, _NAMES)
-        if self.joint is not None:
-            checks.function("joint", self.joint)
+        if self.log_joint is not None:
+            checks.function("log_joint", self.log_joint)
         max_proposals = min(checks.count("max_proposals", self.max_proposals), 2**31 - 2)
         settle(self, kernel=as_kernel(self.kernel), max_proposals=max_proposals)
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
-        joint = None if self.joint is None else transform(self.joint)
-        return evolve(self, kernel=self.kernel.retarget(transform), joint=joint)
+        log_joint = None if self.log_joint is None else transform(self.log_joint)
+        return evolve(self, kernel=self.kernel.retarget(transform), log_joint=log_joint)
 
     def __call__(self, state: Any, key: Key) -> tuple[Any, Any]:
         return self.kernel(state, key)
@@ -114,7 +115,7 @@ class _Side(WithCoupling):
         kernel, coupling = self.unwrapped, self.coupling
         if callable(coupling) or (coupling is None and hasattr(kernel, "coupled_step")):
             return sides.supplied
-        if coupling is None and self.joint is not None and "metropolis" in self.couplings:
+        if coupling is None and self.log_joint is not None and "metropolis" in self.couplings:
             coupling = "metropolis"
         options = {"common": sides.common, **self.couplings}
         if coupling not in options:
@@ -124,8 +125,8 @@ class _Side(WithCoupling):
                 f"{', '.join(repr(name) for name in options if name)}; or give it a method "
                 "coupled_step(first, second, key)."
             )
-        if options[coupling] is sides.metropolis and self.joint is None:
-            raise NoCouplingError("The 'metropolis' coupling needs the joint log density. Pass it as joint=.")
+        if options[coupling] is sides.metropolis and self.log_joint is None:
+            raise NoCouplingError("The 'metropolis' coupling needs the joint log density, as log_joint=.")
         if options[coupling] is sides.maximal_proposal and kernel.log_proposal is None:
             raise NoCouplingError("The 'maximal' coupling needs a normalised log_proposal, not None.")
         return options[coupling]
@@ -163,12 +164,14 @@ def _add_walks(kernel: Any) -> Kernel:
 def _as_sides(kernel: Any, found: list[_Side], choice: WithCoupling | None = None) -> Kernel:
     """The kernel with a `_Side` around each of its innermost parts, which are also added to `found`."""
     if _is(kernel, WithCoupling):
-        inherited = choice.joint if choice and kernel.joint is None else kernel.joint
-        return _as_sides(kernel.kernel, found, evolve(kernel, joint=inherited))
+        inherited = choice.log_joint if choice and kernel.log_joint is None else kernel.log_joint
+        return _as_sides(kernel.kernel, found, evolve(kernel, log_joint=inherited))
     choice = choice or WithCoupling(kernel)
     if not callable(choice.coupling) and (whole := _map_parts(lambda k: _as_sides(k, found, choice), kernel)):
         return whole
-    found.append(_Side(kernel, choice.coupling, joint=choice.joint, max_proposals=choice.max_proposals))
+    found.append(
+        _Side(kernel, choice.coupling, log_joint=choice.log_joint, max_proposals=choice.max_proposals)
+    )
     return found[-1]
 
 
@@ -205,13 +208,36 @@ class PairInfo(NamedTuple):
 
 @pytree_dataclass
 class Coupled(Kernel):
-    """A kernel on pairs of chains, made by `couple`.
+    """The kernel on pairs in which each chain alone follows `kernel`, and the two tend to meet.
 
     Its position is a tuple of two positions. Its state and its info have the fields `first`, `second`
-    and `met`. Each chain alone follows the plain kernel `kernel`, and chains that have met stay together.
+    and `met`. Chains that have met stay together.
+
+    Args:
+        kernel: a plain kernel. One that has no coupling raises `NoCouplingError`; `WithCoupling` supplies
+            or changes one. Unless a `RandomWalk` or `MALA` stands beside it, `HMC` is followed by a random
+            walk of a twentieth of its step size, in which the chains can meet. The attribute `kernel`
+            shows what each chain follows.
+
+    >>> import mcjax
+    >>> coupled = Coupled(mcjax.RandomWalk(lambda x: -0.5 * x**2, scale=2.0))
+    >>> pair, (draws, info) = mcjax.scan(coupled, coupled.init((-5.0, 5.0), 0), 1, 100)
+    >>> bool(pair.met), bool(pair.first.position == pair.second.position)
+    (True, True)
     """
 
     kernel: Any
+
+    def __post_init__(self) -> None:
+        plain = self.kernel.kernel if isinstance(self.kernel, Coupled) else self.kernel
+        settle(self, kernel=_add_walks(as_kernel(plain)))
+        for side in self._sides():
+            side.step  # noqa: B018 (raises now, before anything is compiled)
+
+    def _sides(self) -> list[_Side]:
+        found: list[_Side] = []
+        _as_sides(self.kernel, found)
+        return found
 
     def cast(self, position: PyTree) -> PyTree:
         if not isinstance(position, tuple) or len(position) != 2:
@@ -223,13 +249,11 @@ class Coupled(Kernel):
         return first, second
 
     def init(self, position: PyTree, key: Key) -> PairState:
-        return self.join(*(self.kernel.init(x, key) for x in self.cast(position)))
+        return self._join(*(self.kernel.init(x, key) for x in self.cast(position)))
 
-    def join(self, first: Any, second: Any, met: Any = False) -> PairState:
+    def _join(self, first: Any, second: Any, met: Any = False) -> PairState:
         """Two states of the plain kernel as a pair."""
-        found: list[_Side] = []
-        _as_sides(self.kernel, found)
-        forgetful = all(side.couplings for side in found)  # an unknown kernel may hold, say, a momentum
+        forgetful = all(side.couplings for side in self._sides())  # an unknown kernel may hold a momentum
 
         def compare(_: Any, pair: PairState) -> PairState:
             same = equal(*pair.position) & (forgetful or _same_memory(pair.first, pair.second))
@@ -247,27 +271,5 @@ class Coupled(Kernel):
     def __call__(self, state: PairState, key: Key) -> tuple[PairState, PairInfo]:
         step = jax.vmap(_as_sides(self.kernel, []).__call__, (0, None), axis_name=sides.PAIR)
         states, infos = step(jax.tree.map(lambda *two: jnp.stack(two), state.first, state.second), key)
-        pair = self.join(*sides.halves(states), state.met)
+        pair = self._join(*sides.halves(states), state.met)
         return pair, PairInfo(*sides.halves(infos), pair.met)
-
-
-def couple(kernel: Any) -> Coupled:
-    """The kernel on pairs in which each chain follows `kernel`, and the two tend to meet.
-
-    A kernel that has no coupling raises `NoCouplingError`; `WithCoupling` supplies or changes one.
-    Unless a `RandomWalk` or `MALA` stands beside it, `HMC` is followed by a random walk of a twentieth of
-    its step size, in which the chains can meet. The result's `kernel` shows what each chain follows.
-
-    >>> import mcjax
-    >>> coupled = couple(mcjax.RandomWalk(lambda x: -0.5 * x**2, scale=2.0))
-    >>> pair, (draws, info) = mcjax.scan(coupled, coupled.init((-5.0, 5.0), 0), 1, 100)
-    >>> bool(pair.met), bool(pair.first.position == pair.second.position)
-    (True, True)
-    """
-    if isinstance(kernel, Coupled):
-        return kernel
-    kernel, found = _add_walks(as_kernel(kernel)), list[_Side]()
-    _as_sides(kernel, found)
-    for side in found:
-        side.step  # noqa: B018 (raises now, before anything is compiled)
-    return Coupled(kernel)

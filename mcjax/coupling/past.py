@@ -67,8 +67,8 @@ def _attempt(update: Any, starts: PyTree, precedes: Any, horizon: Any, key: Key)
         step_key = random.fold_in(key, horizon - index)
         states, trouble = jax.vmap(lambda position: _apply(update, position, step_key))(states)
         if precedes is not None:
-            bottom, lower, upper, top = _row(starts, 0), _row(states, 0), _row(states, 1), _row(starts, 1)
-            disordered |= ~jnp.all(precedes(bottom, lower) & precedes(lower, upper) & precedes(upper, top))
+            lower, first, second, upper = _row(starts, 0), _row(states, 0), _row(states, 1), _row(starts, 1)
+            disordered |= ~jnp.all(precedes(lower, first) & precedes(first, second) & precedes(second, upper))
         return states, disordered, broken | trouble.any()
 
     no = jnp.asarray(False)
@@ -99,7 +99,7 @@ def _check(result: ExactDraws) -> None:
     if count_true(result.disordered):
         raise MonotonicityError(
             "update broke the order: with one key, it took the lower chain above the upper one, or a chain "
-            "beyond bottom or top. Make it monotone (a lazy chain often is), pass the order that it keeps "
+            "beyond lower or upper. Make it monotone (a lazy chain often is), pass the order that it keeps "
             "as precedes=, or use from_the_past on all states."
         )
 
@@ -198,8 +198,8 @@ def _check_closed(update: Any, states: PyTree, key: Any) -> None:
 
 def monotone_from_the_past(
     update: Any,
-    bottom: PyTree,
-    top: PyTree,
+    lower: PyTree,
+    upper: PyTree,
     key: Key | int,
     *,
     num_draws: int = 1000,
@@ -209,7 +209,7 @@ def monotone_from_the_past(
 ) -> ExactDraws:
     """`from_the_past` for an update that keeps an order: x ≼ y implies update(x, key) ≼ update(y, key).
 
-    The chains from the least state `bottom` and the greatest state `top` then enclose all the others,
+    The chains from the least state `lower` and the greatest state `upper` then enclose all the others,
     so only these two run. `precedes(x, y)` is the order, by default ≤ in every entry. It is checked on
     the two chains at every step, and a breach raises `MonotonicityError`; no check can see the states
     that they do not visit.
@@ -219,11 +219,11 @@ def monotone_from_the_past(
     (5,)
     """
     precedes = _entrywise if precedes is None else checks.function("precedes", precedes)
-    (update, bottom), (_, top) = _prepare(update, bottom, "bottom"), _prepare(update, top, "top")
-    shapes = [jax.tree.map(np.shape, state) for state in (bottom, top)]
+    (update, lower), (_, upper) = _prepare(update, lower, "lower"), _prepare(update, upper, "upper")
+    shapes = [jax.tree.map(np.shape, state) for state in (lower, upper)]
     if shapes[0] != shapes[1]:
-        raise ValueError(f"bottom and top must be two states of one chain, but have shapes {shapes}.")
-    starts = jax.tree.map(lambda *ends: jnp.stack(ends), bottom, top)
+        raise ValueError(f"lower and upper must be two states of one chain, but have shapes {shapes}.")
+    starts = jax.tree.map(lambda *ends: jnp.stack(ends), lower, upper)
     if count_true(~jnp.all(precedes(_row(starts, 0), _row(starts, 1)))):
-        raise ValueError("bottom must precede top. Swap them, or pass their order as precedes=.")
+        raise ValueError("lower must precede upper. Swap them, or pass their order as precedes=.")
     return _draw(update, starts, precedes, key, num_draws, min_steps, max_steps)

@@ -21,7 +21,6 @@ from mcjax.finite.structure import (
     is_reversible,
     period,
     stationary_law,
-    stationary_laws,
 )
 
 __all__ = [
@@ -42,7 +41,6 @@ __all__ = [
     "period",
     "spectral_gap",
     "stationary_law",
-    "stationary_laws",
     "total_variation",
     "total_variation_curve",
 ]

@@ -6,7 +6,7 @@ import numpy as np
 
 from mcjax.core import checks
 from mcjax.finite.arguments import as_initial, as_matrix, as_probabilities, as_real
-from mcjax.finite.structure import communicating_classes, is_reversible, limit_law
+from mcjax.finite.structure import communicating_classes, is_reversible, stationary_law
 
 _MAX_DOUBLINGS = 60
 
@@ -56,7 +56,7 @@ def total_variation_curve(matrix: Any, num_steps: int, *, initial: Any = None) -
     [0.5, 0.25, 0.125]
     """
     matrix, num_steps = as_matrix(matrix), checks.count("num_steps", num_steps, minimum=0)
-    law, limit = as_initial(initial, len(matrix)), limit_law(matrix)
+    law, limit = as_initial(initial, len(matrix)), stationary_law(matrix)
     curve = np.empty(num_steps + 1)
     for step in range(num_steps + 1):
         curve[step], law = _distance(law, limit).max(), law @ matrix
@@ -70,7 +70,7 @@ def mixing_time(matrix: Any, tolerance: float = 0.25, *, initial: Any = None) ->
     6
     """
     matrix, tolerance = as_matrix(matrix), checks.probability("tolerance", tolerance)
-    law, limit = as_initial(initial, len(matrix)), limit_law(matrix)
+    law, limit = as_initial(initial, len(matrix)), stationary_law(matrix)
 
     def is_far(law: np.ndarray) -> bool:
         return _distance(law, limit).max() > tolerance
@@ -134,7 +134,7 @@ def asymptotic_variance(matrix: Any, values: Any) -> Any:
         raise ValueError(
             f"values must have a row for each of the {len(matrix)} states, but has shape {values.shape}."
         )
-    law, f = limit_law(matrix), values.reshape(len(matrix), -1)
+    law, f = stationary_law(matrix), values.reshape(len(matrix), -1)
     f = f - law @ f
     moves = matrix - np.diag(np.diag(matrix))
     laplacian = np.diag(moves.sum(1)) - moves  # I − P, without the cancellation in 1 − Pᵢᵢ

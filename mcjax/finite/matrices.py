@@ -1,11 +1,13 @@
 """Transition matrices of standard chains and samplers."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from mcjax.compose.sweep import ORDERS
 from mcjax.core import checks
 from mcjax.core.accept import RULES
 from mcjax.finite.arguments import TOLERANCE, as_matrix, as_square, as_weights, one_per_state
@@ -26,7 +28,7 @@ def _as_target(weights: Any) -> np.ndarray:
     return weights / weights.max()
 
 
-def lazy(matrix: Any, holding: float = 0.5) -> np.ndarray:
+def lazy(matrix: Any, *, holding: float = 0.5) -> np.ndarray:
     """The chain that stays put with probability `holding`: it has the same π, and no period.
 
     >>> lazy([[0, 1], [1, 0]]).tolist()
@@ -109,8 +111,17 @@ def _update_matrix(weights: np.ndarray, axis: int, metropolized: bool) -> np.nda
     return matrix
 
 
+def _in_every_order(updates: list[np.ndarray]) -> np.ndarray:
+    """The mean of the product over all orders, built up over subsets: 2ᵈ of them in place of d! orders."""
+    means: dict[frozenset[int], Any] = {frozenset(): np.eye(len(updates[0]))}
+    for count in range(1, len(updates) + 1):
+        subsets = map(frozenset, itertools.combinations(range(len(updates)), count))
+        means = {axes: sum(means[axes - {last}] @ updates[last] for last in axes) / count for axes in subsets}
+    return means.popitem()[1]
+
+
 def gibbs_matrix(
-    weights: Any, *, scan: str | Sequence[int] = "random", metropolized: bool = False
+    weights: Any, *, order: str | Sequence[int] = "fixed", metropolized: bool = False
 ) -> np.ndarray:
     """The matrix of the Gibbs sampler for a table of joint weights, with an axis for each variable.
 
@@ -118,23 +129,26 @@ def gibbs_matrix(
 
     Args:
         weights: π, up to a constant.
-        scan: "random" updates one variable, chosen uniformly; "systematic" updates each in turn; a
-            sequence of axes updates those, in that order.
+        order: "fixed" updates each variable in turn, "palindromic" goes there and back, and "permuted"
+            takes a new order at every step. "random" updates one variable, chosen uniformly. A sequence
+            of axes updates those, in that order.
         metropolized: propose from the conditional without the current value, and accept by
             Metropolis–Hastings. It moves more often.
 
-    >>> gibbs_matrix([[1, 1], [1, 0]], scan="systematic")[0].tolist()
+    >>> gibbs_matrix([[1, 1], [1, 0]])[0].tolist()
     [0.25, 0.25, 0.5, 0.0]
     """
     weights = _as_target(weights)
-    if isinstance(scan, str):
-        checks.choice("scan", scan, ("random", "systematic"))
-        axes = list(range(weights.ndim))
+    if isinstance(order, str):
+        checks.choice("order", order, ORDERS)
+        name, axes = order, list(range(weights.ndim))
     else:
-        axes = [checks.count("scan", axis, minimum=0) for axis in np.ravel(scan)]
+        name, axes = "fixed", [checks.count("order", axis, minimum=0) for axis in np.ravel(order)]
         if not axes or max(axes) >= weights.ndim:
-            raise ValueError(f"scan must list axes of weights, from 0 to {weights.ndim - 1}, but is {scan}.")
+            raise ValueError(f"order must list axes of weights, 0 to {weights.ndim - 1}, but is {order}.")
+    if name == "palindromic":
+        axes += axes[-2::-1]
     updates = (_update_matrix(weights, axis, metropolized) for axis in axes)
-    if isinstance(scan, str) and scan == "random":
+    if name == "random":
         return functools.reduce(np.add, updates) / len(axes)
-    return functools.reduce(np.matmul, updates)
+    return _in_every_order(list(updates)) if name == "permuted" else functools.reduce(np.matmul, updates)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from mcjax.core import checks
-from mcjax.finite.arguments import as_matrix, as_probabilities, one_per_state
+from mcjax.finite.arguments import as_initial, as_matrix, as_probabilities, one_per_state
 
 _PANEL = 64  # states eliminated between two matrix products
 
@@ -16,11 +16,17 @@ class ReducibleChainError(ValueError):
 
 
 class CommunicatingClass(NamedTuple):
+    """A largest set of states that all lead to each other.
+
+    Attributes:
+        states: their numbers, in increasing order.
+        closed: whether the chain never leaves it. If so its states are recurrent, and if not, transient.
+        period: the greatest common divisor of its return times, or 0 for a state that never recurs.
+    """
+
     states: np.ndarray
     closed: bool
-    """Whether the chain never leaves it. The states of the other classes are transient."""
     period: int
-    """The greatest common divisor of its return times, or 0 for a state that never recurs."""
 
 
 def communicating_classes(matrix: Any) -> list[CommunicatingClass]:
@@ -98,43 +104,46 @@ def _solve_balance(matrix: np.ndarray) -> np.ndarray:
     return law / law.sum()
 
 
-def stationary_laws(matrix: Any) -> np.ndarray:
-    """One stationary law for each closed class, as rows. Every stationary law is a mixture of these.
+def stationary_law(matrix: Any, *, initial: Any = None) -> np.ndarray:
+    """The law π with π P = π: the share of its time that the chain spends in each state in the long run.
 
-    >>> stationary_laws([[1, 0, 0], [0.5, 0, 0.5], [0, 0, 1]]).tolist()
-    [[1.0, 0.0, 0.0], [0.0, 0.0, 1.0]]
-    """
-    matrix = as_matrix(matrix)
-    closed = [c.states for c in communicating_classes(matrix) if c.closed]
-    laws = np.zeros((len(closed), len(matrix)))
-    for law, states in zip(laws, closed, strict=True):
-        law[states] = _solve_balance(matrix[np.ix_(states, states)])
-    return laws
-
-
-def stationary_law(matrix: Any) -> np.ndarray:
-    """The law π with π P = π. A reducible chain raises `ReducibleChainError`.
+    A chain with several closed classes has many such laws, and raises `ReducibleChainError` unless
+    `initial`, a state or a law, says where it starts. Each class then counts by the chance of reaching it.
 
     >>> stationary_law([[0.9, 0.1], [0.3, 0.7]]).round(12).tolist()
     [0.75, 0.25]
+    >>> stationary_law([[1, 0, 0], [0.25, 0, 0.75], [0, 0, 1]], initial=1).tolist()
+    [0.25, 0.0, 0.75]
     """
+    matrix = as_matrix(matrix)
     classes = communicating_classes(matrix)
-    if len(classes) > 1:
-        raise _reducible(classes, "stationary_laws(matrix) gives the stationary law of each closed class.")
-    return _solve_balance(as_matrix(matrix))
-
-
-def limit_law(matrix: np.ndarray) -> np.ndarray:
-    """The law of the long-run averages, which transient states do not disturb."""
-    laws = stationary_laws(matrix)
-    if len(laws) > 1:
+    closed = [c.states for c in classes if c.closed]
+    if initial is None and len(closed) > 1:
         raise _reducible(
-            communicating_classes(matrix), "Its long run depends on its start: analyse one closed class."
+            classes, "Its long run depends on its start: take one closed class, or stationary_law's initial=."
         )
-    return laws[0]
+    law = as_initial(0 if initial is None else initial, len(matrix))
+    if len(closed) > 1:
+        law = _absorb(matrix, law, [state for c in classes if not c.closed for state in c.states])
+    limit = np.zeros(len(matrix))
+    for states in closed:
+        share = law[states].sum() if len(closed) > 1 else 1
+        limit[states] = share * _solve_balance(matrix[np.ix_(states, states)])
+    return limit
 
 
-def is_reversible(matrix: Any, law: Any = None, *, tolerance: float = 1e-6) -> bool:
+def _absorb(matrix: np.ndarray, law: np.ndarray, transient: list[int]) -> np.ndarray:
+    """The law of the first state that is not transient. Like `_solve_balance`, it never subtracts."""
+    rows = np.vstack([matrix[transient], law])
+    for index, state in enumerate(transient):
+        rows[index, state] = 0
+        later = rows[index + 1 :]
+        later += np.outer(later[:, state], rows[index] / rows[index].sum())
+        later[:, state] = 0
+    return rows[-1]
+
+
+def is_reversible(matrix: Any, *, law: Any = None, tolerance: float = 1e-6) -> bool:
     """Whether detailed balance holds: πᵢ Pᵢⱼ = πⱼ Pⱼᵢ, each to the relative `tolerance`.
 
     `law` is π, by default the stationary law.
@@ -143,6 +152,6 @@ def is_reversible(matrix: Any, law: Any = None, *, tolerance: float = 1e-6) -> b
     (True, False)
     """
     matrix, tolerance = as_matrix(matrix), checks.positive("tolerance", tolerance)
-    law = limit_law(matrix) if law is None else as_probabilities("law", law)
+    law = stationary_law(matrix) if law is None else as_probabilities("law", law)
     flow = one_per_state("law", law, len(matrix))[:, None] * matrix
     return bool(np.allclose(flow, flow.T, rtol=tolerance, atol=np.finfo(float).tiny))

@@ -59,7 +59,7 @@ class Gaussian(Target):
         return self.metric.covariance().reshape(self.shape * 2)
 
     @property
-    def log_normalizer(self) -> Any:
+    def log_evidence(self) -> Any:
         scales = self.metric.factor.diagonal() if hasattr(self.metric, "factor") else self.metric.scale
         return (namespace(scales).log(scales) + _LOG_ROOT_TAU).sum()
 
@@ -97,7 +97,7 @@ class Banana(Target):
         return np.diag([self.scale**2, 1 + 2 * self.curvature**2 * self.scale**4])
 
     @property
-    def log_normalizer(self) -> Any:
+    def log_evidence(self) -> Any:
         return 2 * _LOG_ROOT_TAU + namespace(self).log(self.scale)
 
     def logdensity(self, position: Any) -> jax.Array:
@@ -142,7 +142,7 @@ class Funnel(Target):
         return np.diag([self.scale**2] + [np.exp(self.scale**2 / 2)] * (self.dimension - 1))
 
     @property
-    def log_normalizer(self) -> Any:
+    def log_evidence(self) -> Any:
         return self.dimension * _LOG_ROOT_TAU + namespace(self).log(self.scale)
 
     def logdensity(self, position: Any) -> jax.Array:
@@ -170,7 +170,7 @@ class MixtureDensity(Target):
     weights: Any
     components: Sequence[Target]
 
-    log_normalizer = 0.0
+    log_evidence = 0.0
 
     def __post_init__(self) -> None:
         components = tuple(self.components)

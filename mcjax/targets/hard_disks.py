@@ -51,7 +51,7 @@ class HardDisks:
         )
         return jnp.where(allowed, 0, -jnp.inf).astype(centers.dtype)
 
-    def kernel(self, step_size: Scalar | None = None) -> Kernel:
+    def kernel(self, *, step_size: Scalar | None = None) -> Kernel:
         """A sweep: shift each disk in turn uniformly within ±step_size, unless it would then overlap another.
 
         By default, step_size is the gap between neighbours in the lattice of `starts`.

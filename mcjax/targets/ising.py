@@ -26,7 +26,7 @@ class Ising:
     Args:
         side: the lattice has side × side sites, and wraps around.
         temperature: T. The critical one is 2.269 J.
-        coupling: J.
+        interaction: J.
         field: B.
 
     >>> round(Ising(32, temperature=2.0).onsager_energy, 4)
@@ -36,13 +36,13 @@ class Ising:
     side: int = static()
     temperature: Scalar
     _: KW_ONLY
-    coupling: Scalar = 1.0
+    interaction: Scalar = 1.0
     field: Scalar = 0.0
 
     def __post_init__(self) -> None:
         settle(self, side=checks.count("side", self.side, minimum=2))
         settle_positive(self, "temperature")
-        for name in ("coupling", "field"):
+        for name in ("interaction", "field"):
             settle(self, **{name: checks.number(name, getattr(self, name), np.isfinite, "real")})
 
     def energy(self, spins: Any) -> Any:
@@ -50,12 +50,12 @@ class Ising:
         xp = namespace(spins)
         bonds = spins * (xp.roll(spins, 1, -1) + xp.roll(spins, 1, -2))
         totals = [xp.sum(term, (-2, -1), dtype=xp.int32) for term in (bonds, spins)]
-        return -(self.coupling * totals[0] + self.field * totals[1]) / self.side**2
+        return -(self.interaction * totals[0] + self.field * totals[1]) / self.side**2
 
     def logdensity(self, spins: jax.Array) -> jax.Array:
         return -self.energy(spins) * self.side**2 / self.temperature
 
-    def kernel(self, method: str = "checkerboard") -> Kernel:
+    def kernel(self, *, method: str = "checkerboard") -> Kernel:
         """A sweep of side² updates, each at a cost that does not grow with the lattice. It can be tempered.
 
         Args:
@@ -65,7 +65,9 @@ class Ising:
         """
         checks.choice("method", method, ("checkerboard", "flip", "heat_bath"))
         if method == "checkerboard" and self.side % 2:
-            raise ValueError(f"A checkerboard needs an even side, but side is {self.side}. Use 'heat_bath'.")
+            raise ValueError(
+                f"A checkerboard needs an even side, but side is {self.side}. Use method='heat_bath'."
+            )
         return _IsingSweep(self, method)
 
     def starts(self, key: Key | int, num_chains: int) -> jax.Array:
@@ -78,13 +80,13 @@ class Ising:
         """The mean of `energy` on the infinite lattice without a field."""
         from scipy.special import ellipk
 
-        twice = self._twice_coupling()
+        twice = self._twice_interaction()
         if twice == 0:
             return 0.0
         modulus = 2 * math.tanh(twice) / math.cosh(min(twice, 700))
         elliptic = ellipk(min(modulus**2, 1 - 1e-16))  # at the critical point, its factor vanishes
         return float(
-            -abs(self.coupling)
+            -abs(self.interaction)
             / math.tanh(twice)
             * (1 + 2 / math.pi * (2 * math.tanh(twice) ** 2 - 1) * elliptic)
         )
@@ -92,13 +94,13 @@ class Ising:
     @property
     def onsager_magnetization(self) -> float:
         """The size of the mean spin on the infinite lattice without a field."""
-        sinh = math.sinh(min(self._twice_coupling(), 700))
-        return (1 - sinh**-4) ** 0.125 if sinh > 1 and self.coupling > 0 else 0.0
+        sinh = math.sinh(min(self._twice_interaction(), 700))
+        return (1 - sinh**-4) ** 0.125 if sinh > 1 and self.interaction > 0 else 0.0
 
-    def _twice_coupling(self) -> float:
+    def _twice_interaction(self) -> float:
         if self.field != 0:
             raise ValueError(f"Onsager's solution is for field=0, but field is {self.field}.")
-        return 2 * abs(self.coupling) / self.temperature
+        return 2 * abs(self.interaction) / self.temperature
 
 
 class IsingInfo(NamedTuple):
@@ -150,7 +152,7 @@ class _IsingSweep(Kernel):
         """Of +1 against -1, given the sum of the four neighbours."""
         return (
             2
-            * (self.model.coupling * jnp.asarray(neighbours, float) + self.model.field)
+            * (self.model.interaction * jnp.asarray(neighbours, float) + self.model.field)
             / self.model.temperature
         )
 

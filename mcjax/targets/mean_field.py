@@ -122,7 +122,7 @@ def _kernel(worked: Any, *names: str) -> "CAVI":
     from mcjax.variational import CAVI  # optax is slow to import, and the other targets do without it
 
     updates = {name: bound(getattr(worked, f"_update_{name}")) for name in names}
-    return CAVI(bound(worked.elbo), updates, approximation=bound(worked.approximation))
+    return CAVI(bound(worked.elbo), updates, make_approximation=bound(worked._approximation))
 
 
 def _require(model: Any, kind: type) -> None:
@@ -136,7 +136,7 @@ class NormalMeanField:
 
     >>> from mcjax.variational import fit
     >>> worked = NormalMeanField(NormalModel([1.0, 2.0, 6.0], prior_scale=1e3))
-    >>> round(float(fit(worked.kernel(), worked.start()).position["mean"]["center"]), 3)
+    >>> round(float(fit(worked.kernel(), worked.initial_position).position["mean"]["center"]), 3)
     3.0
     """
 
@@ -148,7 +148,8 @@ class NormalMeanField:
     def kernel(self) -> "CAVI":
         return _kernel(self, "precision", "mean")
 
-    def start(self) -> Factors:
+    @property
+    def initial_position(self) -> Factors:
         """q(μ) at the data's mean, and q(τ) at the prior."""
         model = self.model
         return {
@@ -160,7 +161,7 @@ class NormalMeanField:
         fit = _expected_loglikelihoods(self.model.data, q["mean"], q["precision"]).sum()
         return fit - _divergence(self.model, q["mean"], q["precision"])
 
-    def approximation(self, q: Factors) -> dict[str, Any]:
+    def _approximation(self, q: Factors) -> dict[str, Any]:
         """q, as independent distributions of the model's position."""
         return {"mean": _Normal(**q["mean"]), "precision": _Gamma(**q["precision"])}
 
@@ -187,7 +188,8 @@ class MixtureMeanField:
     def kernel(self) -> "CAVI":
         return _kernel(self, "labels", "weights", "means", "precisions")
 
-    def start(self) -> Factors:
+    @property
+    def initial_position(self) -> Factors:
         """Components at evenly spaced quantiles of the data."""
         model, ones = self.model, np.ones(self.model.num_components)
         centers = jnp.quantile(model.data, (ones.cumsum() - 0.5) / len(ones))
@@ -203,7 +205,7 @@ class MixtureMeanField:
         of_weights = _Dirichlet(q["weights"]).divergence(self.model.concentration)
         return fit - of_weights - _divergence(self.model, q["means"], q["precisions"])
 
-    def approximation(self, q: Factors) -> dict[str, Any]:
+    def _approximation(self, q: Factors) -> dict[str, Any]:
         """q, as independent distributions of the model's position."""
         return {
             "labels": _Labels(q["labels"]),

@@ -83,7 +83,8 @@ class MixtureLikelihood:
     def kernel(self) -> "EM":
         return _kernel(self)
 
-    def start(self) -> dict[str, Any]:
+    @property
+    def initial_position(self) -> dict[str, Any]:
         """Components of equal weight, at evenly spaced quantiles of the data."""
         count = self.num_components
         return {

@@ -19,7 +19,7 @@ class _Grid(NamedTuple):
 
     points: np.ndarray
     masses: np.ndarray
-    log_normalizer: float
+    log_evidence: float
 
     @staticmethod
     def of(points: np.ndarray, logdensity: np.ndarray, cell: float) -> "_Grid":
@@ -37,8 +37,8 @@ class _ByQuadrature(Target):
         return np.cov(self._grid.points.T, aweights=self._grid.masses, ddof=0)
 
     @property
-    def log_normalizer(self) -> float:
-        return self._grid.log_normalizer
+    def log_evidence(self) -> float:
+        return self._grid.log_evidence
 
 
 @pytree_dataclass
@@ -85,7 +85,7 @@ class Orion(_ByQuadrature):
 
     The example is from Art Owen's "Monte Carlo theory, methods and examples".
 
-    >>> round(math.exp(Orion().log_normalizer), 2)
+    >>> round(math.exp(Orion().log_evidence), 2)
     43.72
     """
 
@@ -144,7 +144,7 @@ class TwoDisks(Target):
     masses = radii**2 / np.sum(radii**2)
     mean = masses @ centers
     covariance = np.cov(centers.T, aweights=masses, ddof=0) + masses @ radii**2 / 4 * np.eye(2)
-    log_normalizer = math.log(math.pi * np.sum(radii**2))
+    log_evidence = math.log(math.pi * np.sum(radii**2))
 
     def logdensity(self, position: Any) -> jax.Array:
         x = self._point(position)

@@ -22,7 +22,7 @@ class Probit:
     """P(yᵢ = 1) = Φ(xᵢ · β), with βⱼ ~ N(prior_mean, prior_scale²). A position is β.
 
     Args:
-        design: a matrix with the rows xᵢ. Include a column of ones for an intercept.
+        features: a matrix with the rows xᵢ. Include a column of ones for an intercept.
         labels: the yᵢ, each 0 or 1.
         prior_mean, prior_scale: one number, or one for each coefficient.
 
@@ -31,32 +31,32 @@ class Probit:
     0.125
     """
 
-    design: Any
+    features: Any
     labels: Any
     _: KW_ONLY
     prior_mean: Any = 0.0
     prior_scale: Any = 10.0
 
     def __post_init__(self) -> None:
-        design, labels = as_data("design", self.design, ndim=2), as_data("labels", self.labels)
-        if len(labels) != len(design):
-            raise ValueError(f"labels has {len(labels)} entries, but design has {len(design)} rows.")
+        features, labels = as_data("features", self.features, ndim=2), as_data("labels", self.labels)
+        if len(labels) != len(features):
+            raise ValueError(f"labels has {len(labels)} entries, but features has {len(features)} rows.")
         settle(
             self,
-            design=design,
+            features=features,
             labels=checks.number("labels", labels, lambda y: (y == 0) | (y == 1), "0 or 1"),
             prior_mean=checks.number("prior_mean", self.prior_mean, np.isfinite, "real"),
         )
         settle_positive(self, "prior_scale")
         for name in ("prior_mean", "prior_scale"):
-            if np.shape(getattr(self, name)) not in ((), design.shape[1:]):
+            if np.shape(getattr(self, name)) not in ((), features.shape[1:]):
                 raise ValueError(
-                    f"{name} must be one number, or one for each of the {design.shape[1]} coefficients."
+                    f"{name} must be one number, or one for each of the {features.shape[1]} coefficients."
                 )
 
     def logdensity(self, coefficients: jax.Array) -> jax.Array:
         prior = -jnp.sum(((coefficients - self.prior_mean) / self.prior_scale) ** 2) / 2
-        return prior + log_ndtr((2 * self.labels - 1) * (self.design @ coefficients)).sum()
+        return prior + log_ndtr((2 * self.labels - 1) * (self.features @ coefficients)).sum()
 
     def kernel(self, *, expanded: bool = False) -> Gibbs:
         """Draw latent zᵢ ~ N(xᵢ · β, 1) of the sign that yᵢ says, then β given z. The z are not kept.
@@ -71,13 +71,13 @@ class Probit:
 
     def starts(self, key: Key | int, num_chains: int) -> jax.Array:
         """Coefficients that give linear predictors of order 1."""
-        shape = (checks.count("num_chains", num_chains), self.design.shape[1])
-        return random.normal(key, shape) @ self._factor().T * (len(self.design) / shape[1]) ** 0.5
+        shape = (checks.count("num_chains", num_chains), self.features.shape[1])
+        return random.normal(key, shape) @ self._factor().T * (len(self.features) / shape[1]) ** 0.5
 
     def _factor(self) -> Any:
         """L, for Cov(β | z) = L Lᵀ. QR keeps the digits that forming XᵀX would lose."""
         xp = namespace(self)
-        stacked = xp.concatenate([self.design, xp.eye(self.design.shape[1]) / self.prior_scale])
+        stacked = xp.concatenate([self.features, xp.eye(self.features.shape[1]) / self.prior_scale])
         return xp.linalg.inv(xp.linalg.qr(stacked, mode="r"))
 
 
@@ -86,8 +86,8 @@ def _latent_and_fit(
 ) -> tuple[jax.Array, jax.Array]:
     """A draw of z given β, and E(β | z)."""
     signs = 2 * model.labels - 1
-    latent = signs * truncated_normal(signs * (model.design @ coefficients), 1.0, key, lower=0.0)
-    return latent, factor @ (factor.T @ (model.design.T @ latent + model.prior_mean / model.prior_scale**2))
+    latent = signs * truncated_normal(signs * (model.features @ coefficients), 1.0, key, lower=0.0)
+    return latent, factor @ (factor.T @ (model.features.T @ latent + model.prior_mean / model.prior_scale**2))
 
 
 def _plain_step(model: Probit, factor: Any, coefficients: jax.Array, key: Key) -> jax.Array:
@@ -99,6 +99,6 @@ def _plain_step(model: Probit, factor: Any, coefficients: jax.Array, key: Key) -
 def _expanded_step(model: Probit, factor: Any, coefficients: jax.Array, key: Key) -> jax.Array:
     latent_key, scale_key, noise_key = random.split(key, 3)
     latent, fit = _latent_and_fit(model, factor, coefficients, latent_key)
-    misfit = jnp.sum((latent - model.design @ fit) ** 2) + jnp.sum((fit / model.prior_scale) ** 2)
+    misfit = jnp.sum((latent - model.features @ fit) ** 2) + jnp.sum((fit / model.prior_scale) ** 2)
     stretch = jnp.sqrt(jax.random.chisquare(scale_key, len(latent)) / misfit)
     return stretch * fit + factor @ random.normal(noise_key, fit.shape)

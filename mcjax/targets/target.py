@@ -14,7 +14,7 @@ class Target:
     Attributes:
         shape: of a position.
         mean, covariance: exact, or by quadrature. A scalar target's covariance is its variance.
-        log_normalizer: log ∫ exp(logdensity).
+        log_evidence: log ∫ exp(logdensity).
     """
 
     if TYPE_CHECKING:  # each is a field in one target and a property in another
@@ -22,7 +22,7 @@ class Target:
         def __getattr__(self, name: str) -> Any: ...
 
     def logdensity(self, position: Any) -> jax.Array:
-        """The log density, up to the constant `log_normalizer`."""
+        """The log density, up to the constant `log_evidence`."""
         raise NotImplementedError
 
     def sample(self, key: Key | int) -> jax.Array:
@@ -32,7 +32,7 @@ class Target:
     def log_prob(self, position: Any) -> jax.Array:
         """The normalised log density."""
         value = self.logdensity(position)
-        return value - jnp.asarray(self.log_normalizer, value.dtype)
+        return value - jnp.asarray(self.log_evidence, value.dtype)
 
     def _point(self, position: Any) -> jax.Array:
         x = jnp.asarray(position)

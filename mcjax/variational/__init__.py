@@ -5,7 +5,7 @@ from mcjax.variational.cavi import CAVI
 from mcjax.variational.em import EM, MonteCarloEM, NumericalMStep
 from mcjax.variational.fitting import Fit, fit
 from mcjax.variational.gaussian import GaussianApproximation
-from mcjax.variational.optimization import ModeSearch, laplace
+from mcjax.variational.optimization import LaplaceApproximation, ModeSearch, laplace
 from mcjax.variational.stochastic import GaussianVI
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "Fit",
     "GaussianApproximation",
     "GaussianVI",
+    "LaplaceApproximation",
     "ModeSearch",
     "MonteCarloEM",
     "NumericalMStep",

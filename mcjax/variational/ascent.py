@@ -33,17 +33,17 @@ class Ascent(Kernel):
     """A kernel that `fit` can run to convergence. Its info is an `AscentInfo`."""
 
     continuous = True
-    stochastic: ClassVar[bool] = False
+    _stochastic: ClassVar[bool] = False
     """Whether a failed step may succeed with another key."""
-    remedy: ClassVar[str] = "Raise max_steps or the tolerance, or start nearer."
+    _remedy: ClassVar[str] = "Raise max_steps or the tolerance, or start nearer."
 
-    def solution(self, state: Any) -> PyTree:
+    def _solution(self, state: Any) -> PyTree:
         """The answer so far."""
         return state.position
 
-    def approximate(self, state: Any) -> Any:
+    def approximation(self, state: Any) -> Any:
         """The answer so far, as a distribution."""
-        raise NotImplementedError(f"{type(self).__name__} must define approximate(state).")
+        raise NotImplementedError(f"{type(self).__name__} must define approximation(state).")
 
     def _start(self, position: PyTree) -> PyTree:
         return jax.tree.map(jnp.asarray, self.cast(position))

@@ -23,7 +23,7 @@ class CAVI(Ascent):
         elbo: the ELBO of the factors, in closed form. A fall is flagged, which catches wrong updates.
         updates: for each name, in the order of the sweep, a function from all the factors to that one's
             new parameters: a dict, or a list of pairs.
-        approximation: makes a distribution of the factors, for `Fit.approximation` and `Fit.starts`.
+        make_approximation: makes a distribution of the factors, for `Fit.approximation` and `Fit.starts`.
         tolerance: for the change in every parameter and in the ELBO, over one plus its size.
             By default 4e-11 in float64. In float32 it is 2e-5, and steps go on while they still shrink.
 
@@ -37,7 +37,7 @@ class CAVI(Ascent):
     elbo: Callable[[PyTree], Any]
     updates: Mapping[str, Update] | Sequence[tuple[str, Update]]
     _: KW_ONLY
-    approximation: Callable[[PyTree], Any] | None = None
+    make_approximation: Callable[[PyTree], Any] | None = None
     tolerance: Any = None
 
     def __post_init__(self) -> None:
@@ -48,8 +48,8 @@ class CAVI(Ascent):
             raise TypeError("updates must be a dict from each factor's name to the function that updates it.")
         for name, update in pairs:
             checks.function(f"updates[{name!r}]", update)
-        if self.approximation is not None:
-            checks.function("approximation", self.approximation)
+        if self.make_approximation is not None:
+            checks.function("make_approximation", self.make_approximation)
         settle(self, updates=tuple(pairs), tolerance=as_tolerance(self.tolerance))
 
     def init(self, position: PyTree, key: Key) -> AscentState:
@@ -65,7 +65,7 @@ class CAVI(Ascent):
                 factors[name] = conform(f"updates[{name!r}]", update(factors), factors[name])  # type: ignore[operator]
         return advance(state, objective_at("elbo", self.elbo, factors), self.tolerance)
 
-    def approximate(self, state: AscentState) -> Any:
-        if self.approximation is None:
-            raise ValueError("Give CAVI approximation=, a function from the factors to a distribution.")
-        return self.approximation(state.position)
+    def approximation(self, state: AscentState) -> Any:
+        if self.make_approximation is None:
+            raise ValueError("Give CAVI make_approximation=, a function from the factors to a distribution.")
+        return self.make_approximation(state.position)

@@ -75,7 +75,7 @@ class EM(Ascent):
             )
         return advance(state, objective_at("loglikelihood", self.loglikelihood, position), self.tolerance)
 
-    def approximate(self, state: AscentState) -> GaussianApproximation:
+    def approximation(self, state: AscentState) -> GaussianApproximation:
         return laplace_around(self.loglikelihood, state.position)
 
 
@@ -114,8 +114,8 @@ class MonteCarloEM(Ascent):
     loglikelihood: Callable[[PyTree], Any] | None = None
     tolerance: Scalar = 1e-3
 
-    stochastic = True
-    remedy = "Raise max_steps or num_draws, or start nearer."
+    _stochastic = True
+    _remedy = "Raise max_steps or num_draws, or start nearer."
 
     def __post_init__(self) -> None:
         checks.function("draw_missing", self.draw_missing)
@@ -146,13 +146,13 @@ class MonteCarloEM(Ascent):
             objective = objective_at("loglikelihood", self.loglikelihood, state.position).objective
         return state, AscentInfo(objective, converged, jnp.asarray(False), nonfinite)
 
-    def solution(self, state: MonteCarloEMState) -> PyTree:
+    def _solution(self, state: MonteCarloEMState) -> PyTree:
         return unravel_like(state.position)(state.windows.average(ravel(state.position)))
 
-    def approximate(self, state: MonteCarloEMState) -> GaussianApproximation:
+    def approximation(self, state: MonteCarloEMState) -> GaussianApproximation:
         if self.loglikelihood is None:
             raise ValueError("Give MonteCarloEM loglikelihood=: the approximation comes from its curvature.")
-        return laplace_around(self.loglikelihood, self.solution(state))
+        return laplace_around(self.loglikelihood, self._solution(state))
 
 
 @pytree_dataclass

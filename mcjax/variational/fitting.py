@@ -41,10 +41,10 @@ class Fit:
     def approximation(self) -> Any:
         """The fit as a distribution, to serve as a proposal.
 
-        `GaussianVI` gives its Gaussian, `CAVI` what its `approximation` makes of the factors, and the
-        others the Laplace approximation of their objective at the maximum.
+        `GaussianVI` gives its Gaussian, `CAVI` what its `make_approximation` makes of the factors, and
+        the others the Laplace approximation of their objective at the maximum.
         """
-        return self.kernel.approximate(self.state)
+        return self.kernel.approximation(self.state)
 
     def starts(self, key: Key | int, num_chains: int) -> PyTree:
         """Draws from the approximation, as the `positions` of `mcjax.run`."""
@@ -53,7 +53,7 @@ class Fit:
         return compiled(type(law).sample_many, law, random.key_words(key), num_draws=count)
 
 
-def fit(kernel: Ascent, position: PyTree, key: Key | int = 0, *, max_steps: int = 2**15) -> Fit:
+def fit(kernel: Ascent, position: PyTree, key: Key | int | None = None, *, max_steps: int = 2**15) -> Fit:
     """Step `CAVI`, `GaussianVI`, `EM`, `MonteCarloEM` or `ModeSearch` until it converges.
 
     The steps are those of `mcjax.scan` with the same key. A fit that did not converge, met a NaN, or
@@ -69,8 +69,10 @@ def fit(kernel: Ascent, position: PyTree, key: Key | int = 0, *, max_steps: int 
             "kernel must be a CAVI, GaussianVI, EM, MonteCarloEM or ModeSearch, such as "
             f"GaussianVI(logdensity), but is {kernel!r}."
         )
-    max_steps = checks.count("max_steps", max_steps)
-    result = compiled(climb, kernel, kernel.cast(position), random.key_words(key), max_steps=max_steps)
+    if key is None and kernel._stochastic:
+        raise TypeError(f"{type(kernel).__name__} draws random numbers. Give fit a key or an integer seed.")
+    words, max_steps = random.key_words(0 if key is None else key), checks.count("max_steps", max_steps)
+    result = compiled(climb, kernel, kernel.cast(position), words, max_steps=max_steps)
     return result if checks.is_traced(result) else reported(result)
 
 
@@ -87,15 +89,15 @@ def reported(result: Fit) -> Fit:
             f"{name} lowered its objective in {int(result.decreased):,} of {steps:,} steps, which correct "
             "updates cannot do. Check the updates against the objective."
         )
-    if not result.converged and (result.kernel.stochastic or not result.nonfinite):
-        checks.warn(f"{name} did not converge in {steps:,} steps. {result.kernel.remedy}")
+    if not result.converged and (result.kernel._stochastic or not result.nonfinite):
+        checks.warn(f"{name} did not converge in {steps:,} steps. {result.kernel._remedy}")
     return evolve(result, objective=np.asarray(result.objective)[:steps])
 
 
 def climb(kernel: Any, position: PyTree, key: Key, max_steps: int) -> Fit:
     def unfinished(loop: Any) -> jax.Array:
         _, _, steps, converged, _, nonfinite = loop
-        return (steps < max_steps) & ~converged & ((nonfinite == 0) | kernel.stochastic)
+        return (steps < max_steps) & ~converged & ((nonfinite == 0) | kernel._stochastic)
 
     def step(loop: Any) -> Any:
         state, trace, steps, _, decreased, nonfinite = loop
@@ -107,4 +109,4 @@ def climb(kernel: Any, position: PyTree, key: Key, max_steps: int) -> Fit:
     dtype = jax.eval_shape(kernel, state, random.as_key(key))[1].objective.dtype
     start: Any = state, jnp.full(max_steps, jnp.nan, dtype), 0, jnp.asarray(False), 0, 0
     state, trace, steps, converged, decreased, nonfinite = jax.lax.while_loop(unfinished, step, start)
-    return Fit(kernel.solution(state), trace, steps, converged, decreased, nonfinite, kernel, state)
+    return Fit(kernel._solution(state), trace, steps, converged, decreased, nonfinite, kernel, state)

@@ -29,39 +29,39 @@ class GaussianApproximation:
 
     def sample(self, key: Key | int, sample_shape: tuple[int, ...] = ()) -> PyTree:
         noise = random.normal(key, (*sample_shape, len(self.factor)), self.factor.dtype)
-        return unravel_like(self.mean)(ravel(self.mean) + self.color(noise))
+        return unravel_like(self.mean)(ravel(self.mean) + self._color(noise))
 
     def log_prob(self, position: PyTree) -> jax.Array:
         position = jax.tree.map(jnp.asarray, as_arrays(position))
         batch_axes = jax.tree.leaves(position)[0].ndim - np.ndim(jax.tree.leaves(self.mean)[0])
-        white = self.whiten(ravel(position, batch_axes) - ravel(self.mean))
-        return -0.5 * (white**2).sum(-1) - self.log_volume
+        white = self._whiten(ravel(position, batch_axes) - ravel(self.mean))
+        return -0.5 * (white**2).sum(-1) - self._log_volume
 
-    def color(self, white: jax.Array) -> jax.Array:
+    def _color(self, white: jax.Array) -> jax.Array:
         if self.factor.ndim == 1:
             return white * self.factor
         return jnp.matmul(white, self.factor.T, precision="highest")
 
-    def whiten(self, steps: jax.Array) -> jax.Array:
+    def _whiten(self, steps: jax.Array) -> jax.Array:
         if self.factor.ndim == 1:
             return steps / self.factor
         columns = steps.reshape(-1, len(self.factor)).T
         return jax.scipy.linalg.solve_triangular(self.factor, columns, lower=True).T.reshape(steps.shape)
 
     @property
-    def log_volume(self) -> jax.Array:
+    def _log_volume(self) -> jax.Array:
         """The log of the normalising constant, √det(2π L Lᵀ)."""
         diagonal = self.factor if self.factor.ndim == 1 else jnp.diagonal(self.factor)
         return jnp.log(diagonal).sum() + len(diagonal) * math.log(2 * math.pi) / 2
 
     @property
-    def standard_deviation(self) -> PyTree:
+    def sd(self) -> PyTree:
         flat = self.factor if self.factor.ndim == 1 else jnp.linalg.norm(self.factor, axis=1)
         return unravel_like(self.mean)(flat)
 
     @property
     def covariance(self) -> jax.Array:
-        return jnp.diag(self.factor**2) if self.factor.ndim == 1 else self.color(self.factor)
+        return jnp.diag(self.factor**2) if self.factor.ndim == 1 else self._color(self.factor)
 
     @property
     def metric(self) -> Metric:

@@ -74,7 +74,7 @@ class ModeSearch(Ascent):
     optimizer: Any = None
     tolerance: Any = None
 
-    remedy = "The density may have no mode, or one on an edge. Otherwise raise max_steps, or start nearer."
+    _remedy = "The density may have no mode, or one on an edge. Otherwise raise max_steps, or start nearer."
 
     def __post_init__(self) -> None:
         checks.function("logdensity", self.logdensity)
@@ -115,12 +115,12 @@ class ModeSearch(Ascent):
         state = select(nonfinite, state, SearchState(*reached, curvature, optimizer))
         return state, AscentInfo(state.logdensity, converged, jnp.asarray(False), nonfinite)
 
-    def approximate(self, state: SearchState) -> GaussianApproximation:
+    def approximation(self, state: SearchState) -> GaussianApproximation:
         return laplace_around(self.logdensity, state.position)
 
 
 @pytree_dataclass
-class Laplace(GaussianApproximation):
+class LaplaceApproximation(GaussianApproximation):
     """The `GaussianApproximation` that `laplace` returns.
 
     Attributes:
@@ -134,7 +134,7 @@ class Laplace(GaussianApproximation):
 
 def laplace(
     logdensity: LogDensity, position: PyTree, *, optimizer: Any = None, max_steps: int = 2000
-) -> Laplace:
+) -> LaplaceApproximation:
     """Find a mode from `position`, and give N(mode, H⁻¹) for H = −∇² log γ there.
 
     A Hessian that is not negative definite is an error, and a search that did not converge a warning.
@@ -153,9 +153,11 @@ def laplace(
     return result
 
 
-def _laplace(kernel: ModeSearch, position: PyTree, max_steps: int) -> tuple[Laplace, Fit, jax.Array]:
+def _laplace(
+    kernel: ModeSearch, position: PyTree, max_steps: int
+) -> tuple[LaplaceApproximation, Fit, jax.Array]:
     search = climb(kernel, position, key_words(0), max_steps)
     gaussian, distance = expand_around(kernel.logdensity, search.position)
-    log_evidence = search.state.logdensity + gaussian.log_volume
+    log_evidence = search.state.logdensity + gaussian._log_volume
     converged = search.converged & (distance <= 0.1)
-    return Laplace(gaussian.mean, gaussian.factor, log_evidence, converged), search, distance
+    return LaplaceApproximation(gaussian.mean, gaussian.factor, log_evidence, converged), search, distance

@@ -74,7 +74,7 @@ class GaussianVI(Ascent):
 
     >>> from mcjax.variational import fit
     >>> q = fit(GaussianVI(lambda x: -((x - 3) ** 2) / 8), 0.0, 0).approximation()
-    >>> round(float(q.mean), 2), round(float(q.standard_deviation), 2)
+    >>> round(float(q.mean), 2), round(float(q.sd), 2)
     (3.0, 2.0)
     """
 
@@ -86,8 +86,8 @@ class GaussianVI(Ascent):
     metric: Any = None
     tolerance: Scalar = 0.02
 
-    stochastic = True
-    remedy = (
+    _stochastic = True
+    _remedy = (
         "Raise max_steps or num_draws, lower the learning rate, or start from the mean and metric of laplace."
     )
 
@@ -131,8 +131,8 @@ class GaussianVI(Ascent):
 
         def loss(parameters: _Parameters, noise: jax.Array) -> jax.Array:
             q = _inner(parameters)
-            white = q.mean + q.color(noise)
-            points = unravel_like(state.position)(ravel(state.start.mean) + state.start.color(white))
+            white = q.mean + q._color(noise)
+            points = unravel_like(state.position)(ravel(state.start.mean) + state.start._color(white))
             return (
                 (held.log_prob(white) - log_values("logdensity", self.logdensity, points))
                 .mean()
@@ -142,7 +142,7 @@ class GaussianVI(Ascent):
         def line_loss(parameters: _Parameters) -> jax.Array:
             """The same value and mean gradient, but with q's density moving too, as a line search needs."""
             q = _inner(parameters)
-            white = q.mean + q.color(noise)
+            white = q.mean + q._color(noise)
             return loss(parameters, noise) + (q.log_prob(white) - held.log_prob(white)).mean()
 
         value, (slope, pulls) = jax.value_and_grad(loss, (0, 1))(state.parameters, noise)
@@ -150,19 +150,23 @@ class GaussianVI(Ascent):
         parameters, optimizer = descend(method, state.optimizer, state.parameters, line_loss, value, slope)
         # Near the optimum, these are the errors of q's mean and of its log scales.
         windows = state.windows.add(ravel((parameters, pulls.sum(0), (pulls * noise).sum(0) / 2)))
-        position = unravel_like(state.position)(ravel(state.start.mean) + state.start.color(parameters.shift))
+        position = unravel_like(state.position)(
+            ravel(state.start.mean) + state.start._color(parameters.shift)
+        )
         converged = jnp.where(windows.filled == 0, self._has_settled(windows, state), state.converged)
 
         nonfinite = ~all_finite((value, slope, parameters))
         new = GaussianVIState(position, state.start, parameters, optimizer, windows, converged)
         state = select(nonfinite, state, new)
-        log_determinant = state.start.log_volume - _inner(jax.tree.map(jnp.zeros_like, parameters)).log_volume
+        log_determinant = (
+            state.start._log_volume - _inner(jax.tree.map(jnp.zeros_like, parameters))._log_volume
+        )
         return state, AscentInfo(log_determinant - value, state.converged, jnp.asarray(False), nonfinite)
 
     def _has_settled(self, windows: Windows, state: GaussianVIState) -> jax.Array:
         unravel = unravel_like(_watched(state.parameters))
         (average, pull), (change, _), (variance, _) = map(unravel, windows[-3:])
-        spread = _inner(average).standard_deviation
+        spread = _inner(average).sd
         measures = (
             pull,
             change._replace(shift=change.shift / spread),
@@ -170,14 +174,14 @@ class GaussianVI(Ascent):
         )
         return jnp.all(jnp.abs(ravel(measures)) <= self.tolerance)
 
-    def solution(self, state: GaussianVIState) -> PyTree:
-        return self.approximate(state).mean
+    def _solution(self, state: GaussianVIState) -> PyTree:
+        return self.approximation(state).mean
 
-    def approximate(self, state: GaussianVIState) -> GaussianApproximation:
+    def approximation(self, state: GaussianVIState) -> GaussianApproximation:
         current = _watched(state.parameters)
         q, start = _inner(unravel_like(current)(state.windows.average(ravel(current)))[0]), state.start
-        mean = unravel_like(start.mean)(ravel(start.mean) + start.color(q.mean))
-        return GaussianApproximation(mean, start.color(q.factor.T).T)
+        mean = unravel_like(start.mean)(ravel(start.mean) + start._color(q.mean))
+        return GaussianApproximation(mean, start._color(q.factor.T).T)
 
 
 def _watched(parameters: _Parameters) -> Any:

@@ -12,7 +12,7 @@ import mcjax
 from mcjax.core import random
 from mcjax.core.kernel import State
 from mcjax.core.pytree import ravel
-from mcjax.coupling import NoCouplingError, WithCoupling, couple
+from mcjax.coupling import Coupled, NoCouplingError, WithCoupling
 from tests.coupling.laws import Exponential
 
 COUNT = 20_000
@@ -31,7 +31,7 @@ def flat(x):
 
 def stepper(kernel, options=QUICK):
     """`step(x, y)`: many coupled steps' two positions and `met`, as NumPy arrays."""
-    coupled = couple(kernel)
+    coupled = Coupled(kernel)
 
     def step(x, y, key):
         pair, _ = coupled(coupled.init((x, y), key), key)
@@ -45,7 +45,7 @@ def stepper(kernel, options=QUICK):
 
 def assert_coupling(kernel, x=X, y=Y, plain=None, options=QUICK):
     """Check both laws and faithfulness, and return how often the chains met."""
-    plain, step = plain or couple(kernel).kernel, stepper(kernel, options)
+    plain, step = plain or Coupled(kernel).kernel, stepper(kernel, options)
     alone = jax.jit(compiler_options=QUICK)(
         lambda x: jax.vmap(lambda key: ravel(plain(plain.init(x, key), key)[0].position))(
             random.split(1, COUNT)
@@ -106,9 +106,9 @@ def test_hmc_keeps_its_law_and_meets_when_close():
 
 def test_a_walk_joins_hmc_only_where_none_is():
     hmc, walk = mcjax.HMC(skewed, 0.4, 3), mcjax.RandomWalk(skewed, 0.01)
-    assert [type(part) for part in couple(hmc).kernel.kernels] == [mcjax.HMC, mcjax.RandomWalk]
-    assert couple(mcjax.Mixture(hmc, walk)).kernel.kernels == (hmc, walk)
-    assert couple(WithCoupling(hmc, "common")).kernel.kernel is hmc
+    assert [type(part) for part in Coupled(hmc).kernel.kernels] == [mcjax.HMC, mcjax.RandomWalk]
+    assert Coupled(mcjax.Mixture(hmc, walk)).kernel.kernels == (hmc, walk)
+    assert Coupled(WithCoupling(hmc, "common")).kernel.kernel is hmc
 
 
 def test_an_asymmetric_proposal():
@@ -128,7 +128,7 @@ def second_given_first(x, key):
 def test_gibbs_and_blocks_in_a_cycle_meet_in_one_step():
     gibbs = mcjax.Block(mcjax.Gibbs(second_given_first), 1)
     kernel = mcjax.Cycle(gibbs, mcjax.Block(mcjax.MALA(skewed, 0.3), 0), gibbs)
-    assert assert_coupling(WithCoupling(kernel, joint=skewed), X, Y + 1, plain=kernel) > 0.1
+    assert assert_coupling(WithCoupling(kernel, log_joint=skewed), X, Y + 1, plain=kernel) > 0.1
 
 
 def test_a_sweep():
@@ -194,19 +194,19 @@ def test_a_users_coupling_is_used():
 
 
 def test_equal_positions_are_no_meeting_while_memories_differ():
-    coupled = couple(WithCoupling(Drifting(), "common"))
+    coupled = Coupled(WithCoupling(Drifting(), "common"))
     first, second = jax.jit(lambda: mcjax.scan(coupled, coupled.init((X, Y), 0), 0, 3)[1])()
     assert np.array_equal(*first) and second.met.tolist() == [False, True, True]
 
 
 def test_equal_positions_are_no_meeting_while_noisy_estimates_differ():
-    join = jax.jit(couple(WithCoupling(Drifting(), "common")).join)
+    join = jax.jit(Coupled(WithCoupling(Drifting(), "common"))._join)
     assert not join(State(X, -3.0), State(X, -3.1)).met
     assert join(State(X, -3.0), State(X, -3.0 + 1e-15)).met
 
 
 def test_run_drives_pairs_and_met_chains_stay_together(float32):
-    coupled = couple(mcjax.MALA(skewed, 0.3))
+    coupled = Coupled(mcjax.MALA(skewed, 0.3))
     result = mcjax.run(coupled, (np.zeros((64, 2)), np.ones((64, 2))), 0, num_draws=200)
     same = (result.draws[0] == result.draws[1]).all(-1)
     assert np.array_equal(same, result.info.met)
@@ -233,11 +233,11 @@ class Restless(mcjax.RandomWalk):
 )
 def test_a_missing_coupling_is_named(kernel, message):
     with pytest.raises(NoCouplingError, match=message):
-        couple(kernel)
+        Coupled(kernel)
 
 
 def test_bad_input():
-    coupled = couple(mcjax.RandomWalk(skewed, 1.0))
+    coupled = Coupled(mcjax.RandomWalk(skewed, 1.0))
     with pytest.raises(TypeError, match="tuple"):
         coupled.init(X, 0)
     with pytest.raises(ValueError, match="alike"):

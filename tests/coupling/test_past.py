@@ -105,7 +105,7 @@ def test_a_broken_order_is_named():
         (lambda: from_the_past(lambda x, key: (x + 1) % 3, [0, 1], 0), r"also reaches \[\[2\]\]"),
         (lambda: from_the_past(lambda x, key: x, 3, 0), "leading state axis"),
         (lambda: from_the_past(LADDER, [0, 1], 0), "update must be a function"),
-        (lambda: monotone_from_the_past(lambda x, key: x, 3, 0, 0), "bottom must precede top"),
+        (lambda: monotone_from_the_past(lambda x, key: x, 3, 0, 0), "lower must precede upper"),
         (lambda: monotone_from_the_past(lambda x, key: x / 2, 0, 3, 0), "update returned float"),
         (lambda: monotone_from_the_past(lambda x, key: x * jnp.nan, 0.0, 3.0, 0), "update returned NaN"),
     ],

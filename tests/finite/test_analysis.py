@@ -76,14 +76,21 @@ def test_classes_agree_with_the_powers_of_the_matrix(rng, size):
         assert list(states) == list(np.flatnonzero(reach[i] & reach[:, i]))
         assert closed == (reach[i].sum() == len(states))
         assert period == np.gcd.reduce(np.flatnonzero(powers[:, i, i]))
-    laws = finite.stationary_laws(matrix)
-    assert len(laws) == size - np.linalg.matrix_rank(np.eye(size) - matrix, tol=1e-10)
-    assert_allclose(laws @ matrix, laws, atol=1e-14)
+    assert sum(c.closed for c in classes) == size - np.linalg.matrix_rank(np.eye(size) - matrix, tol=1e-10)
+
+
+@given(rngs, sizes)
+def test_the_long_run_of_a_reducible_chain_follows_its_start(rng, size):
+    matrix = random_matrix(rng, size + 2, sparsity=0.6)
+    matrix[:2] = np.eye(size + 2)[:2]
+    limit, law = finite.n_step_law(finite.lazy(matrix), 2**40), rng.dirichlet(np.ones(size + 2))
+    assert_allclose(finite.stationary_law(matrix, initial=law), law @ limit, atol=1e-12)
+    assert_allclose(finite.stationary_law(matrix, initial=size), limit[size], atol=1e-12)
 
 
 @given(rngs, sizes, st.floats(0.001, 0.9))
 def test_mixing_time_is_where_the_curve_crosses(rng, size, tolerance):
-    matrix = finite.lazy(random_matrix(rng, size), 0.9)
+    matrix = finite.lazy(random_matrix(rng, size), holding=0.9)
     for initial in (None, 1, rng.dirichlet(np.ones(size))):
         time = finite.mixing_time(matrix, tolerance, initial=initial)
         curve = finite.total_variation_curve(matrix, time, initial=initial)
@@ -96,7 +103,7 @@ def test_mixing_time_is_where_the_curve_crosses(rng, size, tolerance):
 
 @given(rngs, sizes)
 def test_asymptotic_variance_is_the_sum_of_autocovariances(rng, size):
-    matrix, values = finite.lazy(random_matrix(rng, size), 0.3), rng.normal(size=(size, 2))
+    matrix, values = finite.lazy(random_matrix(rng, size), holding=0.3), rng.normal(size=(size, 2))
     law = finite.stationary_law(matrix)
     f = values - law @ values
     covariances = [law @ (f * (np.linalg.matrix_power(matrix, n) @ f)) for n in range(500)]
@@ -126,14 +133,14 @@ def test_metropolis_and_barker_follow_their_definitions_and_peskuns_order(rng, s
         assert metropolis[i, j] == pytest.approx(proposal[i, j] * min(1, ratio))
         assert barker[i, j] == pytest.approx(proposal[i, j] * ratio / (1 + ratio))
     law = weights / weights.sum()
-    assert finite.is_reversible(metropolis, law) and finite.is_reversible(barker, law)
+    assert finite.is_reversible(metropolis, law=law) and finite.is_reversible(barker, law=law)
     low, high = (finite.asymptotic_variance(matrix, values) for matrix in (metropolis, barker))
     assert (low < high).all() and (high <= 2 * low + law @ (values - law @ values) ** 2).all()
 
 
 def test_states_of_weight_zero_are_transient():
     matrix = finite.metropolis_hastings_matrix([0, 1, 3], np.full((3, 3), 1 / 3))
-    assert_allclose(finite.stationary_laws(matrix), [[0, 0.25, 0.75]])
+    assert_allclose(finite.stationary_law(matrix), [0, 0.25, 0.75])
     assert finite.total_variation_curve(matrix, 60)[-1] < 1e-12
 
 
@@ -141,19 +148,25 @@ def test_states_of_weight_zero_are_transient():
 def test_gibbs_keeps_its_law_and_metropolizing_helps(rng):
     weights, values = rng.exponential(size=(3, 2, 4)), rng.normal(size=(24, 5))
     law = weights.ravel() / weights.sum()
-    for scan, metropolized in itertools.product(["random", "systematic", [2, 0, 1, 0, 2]], [False, True]):
-        matrix = finite.gibbs_matrix(weights, scan=scan, metropolized=metropolized)
+    for order, metropolized in itertools.product(
+        ["random", "fixed", "palindromic", "permuted"], [False, True]
+    ):
+        matrix = finite.gibbs_matrix(weights, order=order, metropolized=metropolized)
         assert_allclose(finite.stationary_law(matrix), law)
-        assert finite.is_reversible(matrix) == (scan != "systematic")
-    plain, moving = (finite.gibbs_matrix(weights, metropolized=flag) for flag in (False, True))
+        assert finite.is_reversible(matrix) == (order != "fixed")
+    plain, moving = (
+        finite.gibbs_matrix(weights, order="random", metropolized=flag) for flag in (False, True)
+    )
     assert (finite.asymptotic_variance(moving, values) < finite.asymptotic_variance(plain, values)).all()
-    one = finite.gibbs_matrix(weights, scan=[1])
+    one = finite.gibbs_matrix(weights, order=[1])
     assert_allclose(one @ one, one)
+    sweeps = [finite.gibbs_matrix(weights, order=axes) for axes in itertools.permutations(range(3))]
+    assert_allclose(finite.gibbs_matrix(weights, order="permuted"), np.mean(sweeps, axis=0))
 
 
 def test_a_systematic_scan_on_three_corners():
     corners = [1, 0, 2]  # (0, 1), (0, 0) and (1, 0)
-    matrix = finite.gibbs_matrix([[1, 1], [1, 0]], scan=[1, 0])[np.ix_(corners, corners)]
+    matrix = finite.gibbs_matrix([[1, 1], [1, 0]], order=[1, 0])[np.ix_(corners, corners)]
     assert_allclose(matrix * 4, [[2, 1, 1], [2, 1, 1], [0, 2, 2]])
 
 
@@ -200,7 +213,7 @@ def test_reducible_and_transposed_matrices_are_named(question):
         (lambda: finite.graph_walk([[0, 1], [0, 0]]), "vertex 1"),
         (lambda: finite.birth_death([0.6, 0.6], [0.6, 0.6]), "state 1"),
         (lambda: finite.gibbs_matrix(np.zeros((2, 2))), "all zero"),
-        (lambda: finite.gibbs_matrix(np.ones((2, 2)), scan=[2]), "scan must list axes"),
+        (lambda: finite.gibbs_matrix(np.ones((2, 2)), order=[2]), "order must list axes"),
         (lambda: finite.MarkovChain(METRO).init(5, 0), "from 0 to 4"),
         (lambda: finite.MarkovChain(METRO).init(1.0, 0), "integer"),
     ],

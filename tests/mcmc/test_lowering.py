@@ -79,7 +79,7 @@ BUILDERS = {name: lambda case=case: (case.kernel, case.position) for name, case 
     "FeynmanKac": _walkers,
     "PMMH": lambda: (smc.PMMH(log_gamma, _filter(), 1.0), 0.0),
     "ParticleGibbs": lambda: (smc.ParticleGibbs(_path_filter()), np.zeros(4)),
-    "Coupled": lambda: (coupling.couple(coupling.WithCoupling(WALK, "maximal")), (0.0, 1.0)),
+    "Coupled": lambda: (coupling.Coupled(coupling.WithCoupling(WALK, "maximal")), (0.0, 1.0)),
     "MarkovChain": lambda: (finite.MarkovChain([[0.5, 0.5], [1, 0]]), 0),
     "ABCMCMC": _abc,
     "EM": lambda: _em(True),

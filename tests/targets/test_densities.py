@@ -48,9 +48,7 @@ def test_density_moments_and_draws_agree(name):
 
 def test_published_values():
     well, orion = targets.DoubleWell(), targets.Orion()
-    np.testing.assert_allclose(
-        [np.exp(well.log_normalizer), well.covariance], [2.877933, 0.497540], atol=1e-6
-    )
+    np.testing.assert_allclose([np.exp(well.log_evidence), well.covariance], [2.877933, 0.497540], atol=1e-6)
     masses = [0.1437, 0.1437, 0.1056, 0.0728, 0.1086, 0.1426, 0.1434, 0.1396]
     np.testing.assert_allclose(orion.masses, masses, atol=3e-4)
     assert orion.nearest(orion.stars + 0.1).tolist() == list(range(8))

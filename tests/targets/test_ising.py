@@ -15,7 +15,7 @@ def enumerated(model, beta=1.0):
     bonds = sum(
         spins[:, i, j] * (spins[:, i - 1, j] + spins[:, i, j - 1]) for i in range(side) for j in range(side)
     )
-    energy = -model.coupling * bonds - model.field * spins.sum((1, 2))
+    energy = -model.interaction * bonds - model.field * spins.sum((1, 2))
     weights = np.exp(-beta * energy / model.temperature)
     return np.array([energy / side**2, spins.mean((1, 2))]) @ weights / weights.sum()
 
@@ -24,10 +24,10 @@ def observed(model, spins):
     return np.stack([model.energy(spins), spins.mean((-2, -1))], axis=1)
 
 
-@pytest.mark.parametrize(("method", "coupling"), [("flip", 1.0), ("heat_bath", -0.7)])
-def test_single_site_sweeps_match_enumeration(method, coupling):
-    model = Ising(3, 3.0, coupling=coupling, field=0.4)
-    state, _ = advance(model.kernel(method), np.ones((4000, 3, 3)), 80)
+@pytest.mark.parametrize(("method", "interaction"), [("flip", 1.0), ("heat_bath", -0.7)])
+def test_single_site_sweeps_match_enumeration(method, interaction):
+    model = Ising(3, 3.0, interaction=interaction, field=0.4)
+    state, _ = advance(model.kernel(method=method), np.ones((4000, 3, 3)), 80)
     assert_mean(observed(model, state.position), enumerated(model))
 
 

@@ -61,11 +61,11 @@ def test_the_coal_mining_change_point(float32):
 
 @pytest.mark.parametrize(("expanded", "prior_mean"), [(False, [0.5, -1.0]), (True, 0.0)])
 def test_probit(expanded, prior_mean):
-    design = np.array([[1, -1.5], [1, -0.3], [1, 0.4], [1, 0.2], [1, 2.0], [1, 1.1]])
+    features = np.array([[1, -1.5], [1, -0.3], [1, 0.4], [1, 0.2], [1, 2.0], [1, 1.1]])
     labels = np.array([0, 0, 0, 1, 1, 1])
-    model = Probit(design, labels == 1, prior_mean=prior_mean, prior_scale=[1.0, 1.5])
+    model = Probit(features, labels == 1, prior_mean=prior_mean, prior_scale=[1.0, 1.5])
     points = grid((-6, 6), (-5, 9))
-    log_joint = stats.norm.logcdf(points @ design.T * (2 * labels - 1)).sum(1)
+    log_joint = stats.norm.logcdf(points @ features.T * (2 * labels - 1)).sum(1)
     log_joint += stats.norm.logpdf(points, prior_mean, [1.0, 1.5]).sum(1)
     if not expanded:
         assert_same_density(model.logdensity, points[::997], log_joint[::997])

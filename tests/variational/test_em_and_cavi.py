@@ -83,7 +83,7 @@ def test_monte_carlo_em():
 def test_mixture_em_reaches_scipys_maximum():
     data = clusters(0)
     model = MixtureLikelihood(data, 2)
-    result = fit(model.kernel(), model.start())
+    result = fit(model.kernel(), model.initial_position)
 
     def loss(x):
         joint = stats.norm(x[:2], np.exp(x[2:4])).logpdf(data[:, None]) + special.log_expit([-x[4], x[4]])
@@ -99,7 +99,7 @@ def test_the_normal_elbo_is_the_integral_and_a_tight_bound():
     data = np.array([1.0, 2.5, 0.3, 6.0, 2.2, 1.9])
     model = NormalModel(data, prior_mean=-1, prior_scale=2, prior_shape=2, prior_rate=3)
     worked = NormalMeanField(model)
-    result = fit(worked.kernel(), worked.start())
+    result = fit(worked.kernel(), worked.initial_position)
     estimate = elbo(model.logdensity, result.approximation(), 0)
     assert never_falls(result.objective)
     assert abs(estimate.mean - result.objective[-1]) < 4 * estimate.standard_error
@@ -126,14 +126,14 @@ def assert_stationary(bound, factors, skip=()):
 @given(st.integers(0, 1000))
 def test_mixture_cavi_never_lowers_the_elbo(seed):
     worked = MixtureMeanField(GaussianMixture(clusters(seed), 3))
-    assert never_falls(fit(worked.kernel(), worked.start()).objective)
+    assert never_falls(fit(worked.kernel(), worked.initial_position).objective)
 
 
 def test_the_mixture_elbo_is_the_integral_and_is_maximised():
     data = clusters(0)
     model = GaussianMixture(data, 3)
     worked = MixtureMeanField(model)
-    result = fit(worked.kernel(), worked.start())
+    result = fit(worked.kernel(), worked.initial_position)
     q, generator = jax.tree.map(np.asarray, result.position), np.random.default_rng(0)
     laws = (
         stats.norm(q["means"]["center"], q["means"]["scale"]),

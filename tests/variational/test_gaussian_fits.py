@@ -58,7 +58,7 @@ def test_full_rank_recovers_a_gaussian_and_serves_as_a_proposal_and_a_start():
 def test_mean_field_matches_the_conditional_variances():
     q = fit(GaussianVI(gaussian), START, 0).approximation()
     expected = np.diag(np.linalg.inv(COVARIANCE)) ** -0.5
-    np.testing.assert_allclose(flat(q.standard_deviation), expected, rtol=0.03)
+    np.testing.assert_allclose(flat(q.sd), expected, rtol=0.03)
     assert np.abs((flat(q.mean) - MEAN) / expected).max() < 0.05
 
 
