@@ -1,0 +1,26 @@
+"""Pictures of results. Each takes a result or arrays, accepts `ax`, and returns the axes.
+
+Quantities are chosen by `names`, as `summary` prints them: "mu", "theta[2]", or "theta" for all its entries.
+One panel comes back as an `Axes` and several as an array, and `ax` takes the same.
+"""
+
+from mcjax.plot.chains import autocorrelation, rank, running_mean, trace
+from mcjax.plot.distributions import density_path, marginals, pairs
+from mcjax.plot.methods import calibration, meeting_times, swaps
+from mcjax.plot.particles import effective_size, filter_bands, weights
+
+__all__ = [
+    "autocorrelation",
+    "calibration",
+    "density_path",
+    "effective_size",
+    "filter_bands",
+    "marginals",
+    "meeting_times",
+    "pairs",
+    "rank",
+    "running_mean",
+    "swaps",
+    "trace",
+    "weights",
+]

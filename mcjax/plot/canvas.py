@@ -1,0 +1,152 @@
+"""Panels, with labels, legends and notes in plain text. Only this file imports matplotlib."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mcjax.core.display import printable
+
+Axes = Any  # one matplotlib Axes, or an array of them
+
+# Red is kept for trouble, and grey for the crowd of chains.
+COLORS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c564b", "#7b52ab", "#999933")
+MAIN, TROUBLE, GREY = COLORS[0], "#d62728", "0.5"
+_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+_MAX_LABEL = 28
+
+
+class Canvas:
+    """The user's axes, or a new figure of `count` panels."""
+
+    def __init__(
+        self, ax: Axes, count: int = 1, *, columns: int = 3, size: tuple[float, float] = (3.5, 2.5)
+    ) -> None:
+        self.is_new = ax is None
+        self.panels = _new_panels(count, columns, size) if ax is None else _given_panels(ax, count)
+        self._keys: dict[str, Any] = {}
+
+    def key(self, text: str, artist: Any) -> None:
+        """Enter an artist in the legend, unless one is there under this text."""
+        self._keys.setdefault(text, artist)
+
+    def finish(self, *notes: str) -> Axes:
+        """Add the legend and the notes, which say what is left out."""
+        first = next(panel for panel in self.panels if panel.get_visible())
+        figure, note = first.figure, " ".join(filter(None, notes))
+        inches = figure.bbox.width / figure.dpi * (1 if self.is_new else first.get_position().width)
+        note = textwrap.fill(note, max(30, int(15 * inches)))
+        if note and self.is_new:
+            figure.suptitle(note, fontsize="small", **_PLAIN)
+        elif note:
+            title(first, note, first.get_title("left"))
+        if self._keys:
+            self._legend(first, inches)
+        return self.panels[0] if len(self.panels) == 1 else self.panels
+
+    def _legend(self, first: Axes, inches: float) -> None:
+        # Legends drop labels that start with an underscore, so the texts go in afterwards.
+        entries = list(self._keys.values()), ["-"] * len(self._keys)
+        if self.is_new:
+            columns = max(1, int(inches / (0.6 + 0.06 * max(map(len, self._keys)))))
+            options = {"loc": "outside lower center", "ncols": columns, "frameon": False}
+            legend = first.figure.legend(*entries, fontsize="small", **options)
+        else:
+            legend = first.legend(*entries, loc="best", fontsize="x-small", ncols=1 + (len(self._keys) > 4))
+        for slot, text in zip(legend.get_texts(), self._keys, strict=True):
+            slot.set(text=printable(text), **_PLAIN)
+
+
+def _new_panels(count: int, columns: int, size: tuple[float, float]) -> np.ndarray:
+    from matplotlib import pyplot
+
+    rows = math.ceil(count / columns)
+    columns = math.ceil(count / rows)
+    inches = max(size[0] * columns, 5.6), max(size[1] * rows + 0.5, 3.5)
+    figure = pyplot.figure(figsize=inches, layout="constrained")
+    panels = np.array([figure.add_subplot(rows, columns, place + 1) for place in range(count)])
+    for panel in panels:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.tick_params(labelsize="small")
+    return panels
+
+
+def _given_panels(ax: Axes, count: int) -> np.ndarray:
+    from matplotlib import axes
+
+    panels = np.asarray(ax, object).ravel()
+    for panel in panels:
+        if not isinstance(panel, axes.Axes):
+            raise TypeError(
+                f"ax must be a matplotlib Axes or an array of them, but holds {type(panel).__name__}. "
+                "Pass the second of `figure, ax = plt.subplots()`."
+            )
+    if len(panels) != count:
+        raise ValueError(
+            f"This plot has {count} panel{'s' * (count > 1)}, but ax holds {len(panels)}. Pass one Axes for "
+            "each panel, or leave ax out. Where a plot takes names=, that sets the panels."
+        )
+    return panels
+
+
+def label(panel: Axes, x: str | None = None, y: str | None = None) -> None:
+    for setter, text in ((panel.set_xlabel, x), (panel.set_ylabel, y)):
+        if text is not None:
+            setter(shorten(text), **_PLAIN)
+
+
+def shorten(name: str) -> str:
+    """A name that fits beside a panel. Its end stays, since that holds the index."""
+    name, half = printable(name), _MAX_LABEL // 2
+    return name if len(name) <= _MAX_LABEL else f"{name[: half - 1]}…{name[-half:]}"
+
+
+def title(panel: Axes, *lines: str) -> None:
+    panel.set_title("\n".join(filter(None, lines)), loc="left", fontsize="small", **_PLAIN)
+
+
+def whole_ticks(axis: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+
+
+def rug(panel: Axes, places: Any, height: float = 0.03, **style: Any) -> Any:
+    """Marks at a fixed height in the panel, whatever its vertical scale."""
+    style = {"marker": "|", "linestyle": "", "transform": panel.get_xaxis_transform()} | style
+    return panel.plot(places, np.full(len(places), height), scaley=False, **style)[0]
+
+
+def band(panel: Axes, x: Any, lower: Any, upper: Any, color: Any = MAIN, **style: Any) -> Any:
+    return panel.fill_between(x, lower, upper, **{"color": color, "alpha": 0.25, "linewidth": 0} | style)
+
+
+def some(shown: int, total: int, things: str, which: str) -> str:
+    """The note for a picture that leaves some things out."""
+    return f"{shown:,} of {total:,} {things}: {which}." if shown < total else ""
+
+
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"
+
+
+def joined(facts: Sequence[str]) -> str:
+    return textwrap.fill(", ".join(filter(None, facts)), 48)
+
+
+def bucket_starts(length: int, limit: int = 1000) -> np.ndarray:
+    """The starts of at most `limit` runs that cover a series: about one for each pixel."""
+    return np.arange(0, length, math.ceil(length / limit))
+
+
+def outline(series: np.ndarray) -> np.ndarray:
+    """Indices that draw like the whole of a long series: each run's least and greatest, so spikes stay."""
+    if len(series) <= 2000:
+        return np.arange(len(series))
+    starts = bucket_starts(len(series))
+    runs = np.pad(series, (0, -len(series) % starts[1]), mode="edge").reshape(len(starts), -1)
+    missing = np.isnan(runs)
+    ends = np.where(missing, np.inf, runs).argmin(1), np.where(missing, -np.inf, runs).argmax(1)
+    return np.unique(np.concatenate([[0, len(series) - 1], starts + ends[0], starts + ends[1]]))

@@ -1,0 +1,245 @@
+"""Pictures of how chains mix."""
+
+from typing import Any
+
+import numpy as np
+
+from mcjax import diagnostics
+from mcjax.core import checks
+from mcjax.diagnostics.quantities import fraction
+from mcjax.plot import canvas
+from mcjax.plot.canvas import Axes, Canvas
+from mcjax.plot.choosing import choose, choose_chains
+from mcjax.plot.inputs import Names, Sample, match
+
+_MANY_CHAINS = 16  # From here on, the spread of the chains' means gives the error by itself.
+_LEAST_SIZE = 100  # effective draws behind a band that can be trusted
+
+
+def trace(draws: Any, names: Names = None, *, max_panels: int = 6, ax: Axes = None) -> Axes:
+    """Each chain's draws in order, with marks where steps diverged or draws are not finite.
+
+    `draws` is a result, or a pytree of (chain, draw, ...) arrays. Of more than eight chains, the first and
+    the oddest are drawn over the range of all.
+
+    >>> trace({"mu": np.random.default_rng(0).normal(size=(4, 100))}).get_ylabel()
+    'mu'
+    """
+    sample = Sample(draws)
+    shown, note = choose(sample, names, max_panels)
+    chains, chain_note = choose_chains(shown)
+    page = Canvas(ax, len(shown), columns=1 + (len(shown) > 3), size=(5.2 if len(shown) > 3 else 8, 1.9))
+    starts = canvas.bucket_starts(sample.shape[1])
+    for panel, quantity in zip(page.panels, shown, strict=True):
+        x = quantity.values
+        if chain_note:
+            lower, upper = (end.reduceat(end.reduce(x), starts) for end in (np.fmin, np.fmax))
+            page.key("range of all chains", canvas.band(panel, starts, lower, upper, canvas.GREY))
+        for chain, color in zip(chains, canvas.COLORS, strict=False):
+            steps, is_stuck = canvas.outline(x[chain]), (x[chain] == x[chain, 0]).all()
+            style = {"linewidth": 1.6, "zorder": 3} if is_stuck else {"linewidth": 0.7, "alpha": 0.8}
+            marker = "." if sample.shape[1] < 20 else ""
+            (line,) = panel.plot(steps, x[chain, steps], color=color, marker=marker, **style)
+            if len(chains) > 1:
+                page.key(f"chain {chain}", line)
+        for text, flags, height, marker in (
+            ("diverged", sample.diverged, 0.02, "|"),
+            ("not finite", np.isnan(x), 0.97, "x"),
+        ):
+            if len(places := starts[np.logical_or.reduceat(flags.any(axis=0), starts)]):
+                page.key(text, canvas.rug(panel, places, height, marker=marker, color=canvas.TROUBLE, ms=5))
+        if quantity.is_discrete:
+            canvas.whole_ticks(panel.yaxis)
+        canvas.whole_ticks(panel.xaxis)
+        panel.margins(0.01, 0.08)
+        canvas.label(panel, "draw", quantity.name)
+        canvas.title(panel, canvas.joined(quantity.facts(sample.is_chain)))
+    return page.finish(note, chain_note)
+
+
+def rank(
+    draws: Any, names: Names = None, *, num_bins: int = 20, max_panels: int = 6, ax: Axes = None
+) -> Axes:
+    """Each chain's histogram of its ranks among all chains' draws: flat at 1 when the chains agree.
+
+    Tied draws share their ranks evenly, so discrete quantities are flat too.
+
+    >>> rank(np.random.default_rng(0).normal(size=(4, 1000, 3))).shape
+    (3,)
+    """
+    sample = Sample(draws)
+    if sample.shape[0] < 2:
+        raise ValueError("A rank plot compares chains, but draws has one. Run several, or use plot.trace.")
+    num_bins = min(checks.count("num_bins", num_bins, minimum=2), max(2, sample.shape[1] // 5))
+    shown, note = choose(sample, names, max_panels)
+    chains, chain_note = choose_chains(shown)
+    page, edges = Canvas(ax, len(shown)), np.linspace(0, 1, num_bins + 1)
+    for panel, quantity in zip(page.panels, shown, strict=True):
+        heights = _rank_counts(quantity.values, num_bins) * num_bins / sample.shape[1]
+        if chain_note:
+            lower, upper = (np.append(end, end[-1]) for end in (heights.min(axis=0), heights.max(axis=0)))
+            page.key("range of all chains", canvas.band(panel, edges, lower, upper, canvas.GREY, step="post"))
+        for chain, color in zip(chains, canvas.COLORS, strict=False):
+            page.key(f"chain {chain}", panel.stairs(heights[chain], edges, baseline=None, color=color))
+        panel.axhline(1, color=canvas.GREY, linestyle="--", linewidth=0.8)
+        panel.set(xlim=(0, 1), ylim=(0, max(2, 1.05 * heights.max())))
+        canvas.label(panel, "rank, as a fraction", "count / expected")
+        canvas.title(panel, canvas.shorten(quantity.name), canvas.joined(quantity.facts()))
+    return page.finish(note, chain_note)
+
+
+def _rank_counts(x: np.ndarray, num_bins: int) -> np.ndarray:
+    """How many draws of each chain fall in each of `num_bins` equal shares of the pooled ranks."""
+    ordered, below = np.sort(x[~np.isnan(x)]), np.zeros((len(x), num_bins + 1))
+    for cut in range(1, num_bins + 1) if ordered.size else ():
+        wanted = ordered.size * cut / num_bins
+        value = ordered[min(int(wanted), ordered.size - 1)]
+        under, tied = np.count_nonzero(x < value, axis=1), np.count_nonzero(x == value, axis=1)
+        below[:, cut] = under + tied * (wanted - under.sum()) / tied.sum()
+    return np.diff(below)
+
+
+def autocorrelation(
+    draws: Any, names: Names = None, *, max_lag: int | None = None, max_panels: int = 6, ax: Axes = None
+) -> Axes:
+    """The autocorrelation of each chain, and its mean over all chains. A stuck chain stays at 1.
+
+    By default the lags run well past where the slowest quantity's mean dies away.
+
+    >>> autocorrelation(np.random.default_rng(0).normal(size=(4, 1000)), max_lag=10).get_xlabel()
+    'lag'
+    """
+    sample = Sample(draws)
+    shown, note = choose(sample, names, max_panels)
+    chains, chain_note = choose_chains(shown)
+    longest = sample.shape[1] // 2 if max_lag is None else max_lag
+    curves = [_correlations(quantity.values, longest) for quantity in shown]
+    means = [_mean_of_rows(curve) for curve in curves]
+    if max_lag is None:
+        longest = min(longest, max(20, *(3 * _decay(mean) for mean in means)))
+    page, lags = Canvas(ax, len(shown)), np.unique(np.linspace(0, longest, 1001).astype(int))
+    for panel, quantity, curve, mean in zip(page.panels, shown, curves, means, strict=True):
+        if chain_note:
+            ends = np.fmin.reduce(curve[:, lags]), np.fmax.reduce(curve[:, lags])
+            page.key("range of all chains", canvas.band(panel, lags, *ends, canvas.GREY))
+        for chain, color in zip(chains if len(chains) > 1 else (), canvas.COLORS, strict=False):
+            page.key(f"chain {chain}", panel.plot(lags, curve[chain, lags], color=color, linewidth=0.8)[0])
+        (line,) = panel.plot(lags, mean[lags], color="black", linewidth=1.6)
+        if len(chains) > 1:
+            page.key("mean of all chains", line)
+        panel.axhline(0, color=canvas.GREY, linewidth=0.8)
+        panel.set_ylim(top=1.05)
+        canvas.whole_ticks(panel.xaxis)
+        canvas.label(panel, "lag", "autocorrelation")
+        canvas.title(panel, canvas.shorten(quantity.name), canvas.joined(quantity.facts(sample.is_chain)))
+    return page.finish(note, chain_note)
+
+
+def _correlations(x: np.ndarray, max_lag: int) -> np.ndarray:
+    curves = diagnostics.autocorrelation(x.T[None], max_lag=max_lag).T
+    if np.fmin.reduce(x, None) < np.fmax.reduce(x, None):
+        curves[(x == x[:, :1]).all(axis=1)] = 1
+    return curves
+
+
+def _mean_of_rows(rows: np.ndarray) -> np.ndarray:
+    usable = ~np.isnan(rows[:, 0])
+    return rows[usable].mean(axis=0) if usable.any() else rows[0]
+
+
+def _decay(correlation: np.ndarray) -> int:
+    """The first lag at which the correlation is small twice running."""
+    large = np.abs(correlation) > 0.05
+    return int(np.argmin(np.append(large[:-1] | large[1:], False)))
+
+
+def running_mean(
+    draws: Any,
+    names: Names = None,
+    *,
+    independent: bool = False,
+    level: float = 0.95,
+    truth: Any = None,
+    max_panels: int = 6,
+    ax: Axes = None,
+) -> Axes:
+    """The mean of all draws so far, in a pointwise confidence band.
+
+    For chains the band allows for autocorrelation and for disagreement: it comes from the spread of the
+    chains' means if there are 16 or more, and otherwise from `mcse_mean` of the draws so far. For a direct
+    sampler's result, or for (draw, ...) arrays with `independent=True`, it is ± t · sd / √n.
+    `truth` marks known values: a number, a position, or a dict by name.
+
+    >>> running_mean(np.random.default_rng(0).random(1000), independent=True, truth=0.5).get_xlabel()
+    'draws'
+    """
+    from scipy.special import stdtrit
+
+    if any(hasattr(draws, field) for field in ("islands", "weight_ess", "log_weights")):
+        raise ValueError(
+            "These draws are weighted or resampled, so a band for independent draws would be too narrow. "
+            "Use the result's own standard error, or plot.marginals."
+        )
+    sample, level = Sample(draws, independent), fraction("level", level)
+    shown, note = choose(sample, names, max_panels)
+    truths = match("truth", truth, [quantity.name for quantity in shown])
+    page, (num_chains, num_draws) = Canvas(ax, len(shown)), sample.shape
+    counts = _spread_counts(num_draws, 300)
+    for panel, quantity, true in zip(page.panels, shown, truths, strict=True):
+        x, facts = quantity.values, quantity.facts(sample.is_chain)
+        origin = np.nan_to_num(x[0, 0])  # Sums about a draw keep their digits, however far it is from 0.
+        chain_means = np.cumsum(x - origin, axis=1)[:, counts - 1] / counts
+        mean, places = chain_means.mean(axis=0), counts
+        with np.errstate(all="ignore"):
+            if not sample.is_chain:
+                squares = np.cumsum((x[0] - origin) ** 2)[counts - 1] / counts
+                error, freedom = np.sqrt((squares - mean**2).clip(0) / (counts - 1)), counts - 1.0
+            elif num_chains >= _MANY_CHAINS:
+                error = chain_means.std(axis=0, ddof=1) / num_chains**0.5
+                freedom = np.full(len(counts), num_chains - 1.0)
+            else:
+                places = counts[
+                    np.unique(np.geomspace(max(1, len(counts) // 50), len(counts), 30).round() - 1).astype(
+                        int
+                    )
+                ]
+                error, sizes = np.array([_chain_error(x[:, :count]) for count in places]).T
+                freedom = np.maximum(sizes / 2, 1)  # The error is itself estimated, from few effective draws.
+                if sizes[-1] < _LEAST_SIZE:
+                    facts.append(f"ESS {sizes[-1]:.0f}: too few to trust the band")
+        centre, reach = origin + mean[np.isin(counts, places)], stdtrit(freedom, (1 + level) / 2) * error
+        page.key(
+            "mean so far",
+            panel.plot(counts, origin + mean, color=canvas.MAIN, marker="." * (num_draws < 20))[0],
+        )
+        page.key(f"{100 * level:g}% band", canvas.band(panel, places, centre - reach, centre + reach))
+        if true is not None:
+            page.key("truth", panel.axhline(true, color="black", linestyle="--", linewidth=1))
+        late = places >= num_draws / 20  # The first few draws would set the scale, and flatten the rest.
+        _frame(
+            panel,
+            (centre - reach)[late],
+            (centre + reach)[late],
+            centre[late],
+            [] if true is None else [true],
+        )
+        canvas.whole_ticks(panel.xaxis)
+        canvas.label(panel, "draws in each chain" if num_chains > 1 else "draws", quantity.name)
+        canvas.title(panel, canvas.joined(facts))
+    return page.finish(note)
+
+
+def _spread_counts(length: int, limit: int) -> np.ndarray:
+    return np.unique(np.linspace(1, length, limit).round().astype(int))
+
+
+def _chain_error(x: np.ndarray) -> tuple[float, float]:
+    size = diagnostics.ess_mean(x)
+    return (x.std(ddof=1) / np.sqrt(size) if size > 0 else np.nan), size
+
+
+def _frame(panel: Axes, *parts: Any) -> None:
+    values = np.concatenate(parts)
+    lower, upper = (end.reduce(values[np.isfinite(values)], initial=np.nan) for end in (np.fmin, np.fmax))
+    if lower < upper:
+        panel.set_ylim(lower - (upper - lower) / 10, upper + (upper - lower) / 10)
