@@ -39,6 +39,23 @@ def _as_array(name: str, leaf: Any) -> Any:
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
 
+def _refuse_whole_modules(tree: PyTree, name: str) -> None:
+    """A network holds functions and random streams beside its parameters."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        if path and (callable(leaf) or is_key):
+            label = jax.tree_util.keystr(path, simple=True, separator=".")
+            raise TypeError(
+                f"{name} must hold real numbers, but {label} is a {'key' if is_key else 'function'}. "
+                "Pass a network's parameters alone: the first part of eqx.partition(model, "
+                "eqx.is_inexact_array), or the second of nnx.split(model, nnx.Param, ...)."
+            )
+
+
+def _from_flax(tree: PyTree) -> bool:
+    return any(cls.__module__.startswith("flax.") for cls in type(tree).__mro__)
+
+
 def _is_float(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.floating)
 
@@ -51,6 +68,8 @@ def as_arrays(tree: PyTree, name: str = "position", *, continuous: bool = False)
     because it marks a discrete variable.
     """
     leaves, structure = jax.tree.flatten(tree, is_leaf=_is_number_list)
+    if _from_flax(tree) or any(map(callable, leaves)):
+        _refuse_whole_modules(tree, name)
     arrays = [_as_array(name, leaf) for leaf in leaves]
     if not sum(array.size for array in arrays):
         raise ValueError(f"{name} holds no numbers. Give an array, or a dict of arrays.")

@@ -159,8 +159,11 @@ def unravel_like(tree: PyTree) -> Callable[[Any], PyTree]:
 
 def named_leaves(tree: PyTree, root: str = "x") -> dict[str, Any]:
     """Leaves by readable name: "mu", "layer.weights", or `root` for a bare array."""
-    named = {}
-    for path, leaf in jax.tree.leaves_with_path(tree):
+    named, leaves = {}, jax.tree.leaves_with_path(tree)
+    for path, leaf in leaves:
+        boxed = len(path) > 1 and jax.tree_util.keystr(path[-1:], simple=True) == "value"
+        if boxed and sum(other[: len(path) - 1] == path[:-1] for other, _ in leaves) == 1:
+            path = path[:-1]  # Flax keeps each parameter in a box whose one entry is `value`.
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         if not path or isinstance(path[0], jax.tree_util.SequenceKey):
             name = f"{root}.{name}" if name else root
