@@ -242,3 +242,17 @@ class Unconstrained:
     def __call__(self, free: PyTree) -> jax.Array:
         position, log_jacobian = self.constrain.with_jacobian(free)
         return checks.log_value("logdensity", self.logdensity(position)) + log_jacobian
+
+    def _on_natural_scale(self, position: PyTree) -> jax.Array:
+        return self.logdensity(position)
+
+
+class SelfConstrained:
+    """A log density over unconstrained coordinates that brings its own map to the draws of `sample`."""
+
+    def constrain(self, position: PyTree) -> PyTree:
+        raise NotImplementedError
+
+    def _on_natural_scale(self, position: PyTree) -> jax.Array:
+        """The log density on the natural scale, without the Jacobian."""
+        raise NotImplementedError

@@ -113,7 +113,7 @@ def _format(heading: str, value: float, scale: float | None) -> str:
     if "rhat" in heading:
         return f"{value:.3f}" if value < 1000 else f"{value:.1e}"
     if heading.startswith("ess"):
-        return f"{value:,.0f}"
+        return f"{value:.3g}" if "_per_" in heading and value < 100 else f"{value:,.0f}"
     if heading.startswith("mcse"):
         return f"{value:.0f}" if 9.95 <= value < 1e6 else f"{value:#.2g}"
     if scale is None:

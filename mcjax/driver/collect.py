@@ -145,4 +145,5 @@ def collect(
     last = snapshot(storable=False)
     del chains.progress  # with many chains, a second copy of their states would set the peak of memory
     arrays = journal.draw_arrays() if journal else [array[:, : last["num_draws"]] for array in stored]
-    return assemble(last, jax.tree.unflatten(structure, arrays), chains.job.kernel, time.monotonic() - began)
+    kept = jax.tree.unflatten(structure, arrays) | {"resumed": bool(journal and journal.saved)}
+    return assemble(last, kept, chains.job.kernel, time.monotonic() - began)

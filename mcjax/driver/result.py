@@ -3,16 +3,14 @@
 import dataclasses
 import html
 import os
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
 from mcjax import diagnostics
-from mcjax.core.optional import require
-from mcjax.core.pytree import PyTree, named_leaves, ravel
-from mcjax.driver import streaming
+from mcjax.core.pytree import PyTree, named_leaves, ravel, size
+from mcjax.driver import conversion, streaming
 from mcjax.driver.checkpoint import Checkpoint
 
 
@@ -34,6 +32,7 @@ class Result:
         thin: the steps for each kept draw.
         seconds: the wall time of the call, compilation included.
         interrupted: whether the run stopped before it had all its draws.
+        resumed: whether it went on from a checkpoint, so that `seconds` covers only part of the work.
     """
 
     draws: PyTree
@@ -49,6 +48,7 @@ class Result:
     num_steps: int
     seconds: float
     interrupted: bool
+    resumed: bool = False
 
     def summary(self) -> "diagnostics.Summary":
         """A table of estimates and diagnostics, one row for each quantity."""
@@ -73,28 +73,55 @@ class Result:
         }
         return diagnostics.Summary(names, columns)
 
+    def efficiency(self) -> "diagnostics.Summary":
+        """Each quantity's effective sample size (bulk, or of the mean if streamed) over what it cost.
+
+        `ess_per_step` and `ess_per_gradient` count all chains' steps, with burn-in and those that thinning
+        dropped, but not the warm-up of `sample`. `ess_per_second` is over the whole call, warm-up and
+        compilation included. A column is left out if its cost is unknown: gradients for a kernel that
+        reports none, and seconds after `load` or resuming.
+        """
+        table = self.summary()
+        heading = "ess_bulk" if "ess_bulk" in table else "ess_mean"
+        costs = {
+            "step": self.num_chains * self.num_steps,
+            "gradient": sum(part.sum() for part in conversion.entries(self.counts, "num_gradients")),
+            "second": 0 if self.resumed else self.seconds,
+        }
+        rates = {f"ess_per_{unit}": table[heading] / cost for unit, cost in costs.items() if cost > 0}
+        return diagnostics.Summary(table.names, {heading: table[heading]} | rates)
+
+    def ebfmi(self) -> np.ndarray:
+        """Each chain's E-BFMI, mean((E_t - E_{t-1})²) / var(E), for HMC or NUTS. Under 0.3 is poor.
+
+        Thinned draws hide the change in one step, so its mean square is then taken to be the dimension:
+        that of drawing a new Gaussian momentum.
+        """
+        energies = conversion.entries(self.info, "energy")
+        if len(energies) != 1:
+            raise ValueError(
+                f"ebfmi needs one `energy` in info, but there are {len(energies)}. Run HMC or NUTS without "
+                "record= or stream=, or pass one part's energy to diagnostics.ebfmi."
+            )
+        unthinned = diagnostics.ebfmi(energies[0])
+        if self.thin == 1:
+            return unthinned
+        if not hasattr(self.state, "gradient"):
+            raise ValueError("ebfmi needs thin=1, except for a plain HMC or NUTS kernel.")
+        dimension = size(self.state.gradient) // self.num_chains
+        with np.errstate(all="ignore"):
+            return np.where(np.isnan(unthinned), np.nan, dimension / energies[0].var(1, float, ddof=1))
+
     def to_arviz(
         self, *, coords: dict[str, Any] | None = None, dims: dict[str, list[str]] | None = None
     ) -> Any:
         """The draws and sample statistics as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x).
 
-        `coords` and `dims` name the variables' axes, as in ArviZ.
+        `coords` and `dims` name the variables' axes, as in ArviZ. The statistics are those of the
+        kept steps alone: on thinned draws ArviZ misses divergences (see `counts`) and overstates
+        E-BFMI (see `ebfmi`). `lp` is the log density evaluated again at the draws.
         """
-        arviz = require("arviz", "Result.to_arviz")
-        if not jax.tree.leaves(self.draws):
-            raise ValueError("This run kept no draws to convert. Run it without stream=, or with record=.")
-        groups = {"posterior": named_leaves(self.draws)}
-        if statistics := named_leaves(self.info, root="info"):
-            groups["sample_stats"] = {_ARVIZ_NAMES.get(name, name): leaf for name, leaf in statistics.items()}
-            if flags := [leaf for name, leaf in statistics.items() if name.endswith(".diverged")]:
-                each = [leaf.reshape(*leaf.shape[:2], -1).any(-1) for leaf in flags]
-                groups["sample_stats"]["diverging"] = np.any(each, axis=0)
-        with warnings.catch_warnings():
-            # ArviZ takes more chains than draws for swapped axes.
-            warnings.filterwarnings("ignore", message=".*(More chains|chain dimension to be longer)")
-            if arviz.__version__.startswith("0."):
-                return arviz.from_dict(**groups, coords=coords, dims=dims)
-            return arviz.from_dict(groups, coords=coords, dims=dims)
+        return conversion.to_arviz(self, coords, dims)
 
     def __repr__(self) -> str:
         leaves = named_leaves(self.draws).items()
@@ -107,14 +134,6 @@ class Result:
         heading = f"<p><code>{html.escape(repr(self))}</code></p>"
         has_table = self.num_draws and (jax.tree.leaves(self.draws) or self.statistics)
         return heading + (self.summary()._repr_html_() if has_table else "")
-
-
-_ARVIZ_NAMES = {
-    "acceptance_probability": "acceptance_rate",
-    "diverged": "diverging",
-    "exhausted": "reached_max_treedepth",
-    "num_gradients": "n_steps",
-}
 
 
 def assemble(snapshot: dict[str, Any], stored: dict[str, Any], kernel: Any, seconds: float) -> Result:

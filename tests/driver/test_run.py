@@ -212,14 +212,6 @@ def test_the_result_describes_and_converts_itself():
     )
 
 
-def test_a_parts_divergences_reach_arviz():
-    result = mcjax.run(Counter(), np.zeros(3, int), 0, num_draws=4)
-    parts = {"a": result.info, "b": result.info._replace(diverged=result.draws == 2)}
-    np.testing.assert_array_equal(
-        dataclasses.replace(result, info=parts).to_arviz().sample_stats["diverging"], result.draws == 2
-    )
-
-
 def test_a_density_too_large_for_float32_is_reported(float32):
     with pytest.warns(mcjax.SamplingWarning, match="float32 rounds"):
         mcjax.run(mcjax.RandomWalk(lambda x: -(x**2) - 3e7, 1.0), np.zeros(2), 0, num_draws=1)
