@@ -120,6 +120,7 @@ _FAMILIES = (
     "direct",
     "finite",
     "integration",
+    "interop",
     "plot",
     "smc",
     "targets",

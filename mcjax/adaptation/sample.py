@@ -17,7 +17,7 @@ from mcjax.core import checks, random
 from mcjax.core.kernel import LogDensity
 from mcjax.core.pytree import PyTree, evolve, named_leaves, pytree_dataclass, ravel
 from mcjax.core.random import Key
-from mcjax.core.transforms import Constrain, Unconstrained
+from mcjax.core.transforms import SelfConstrained, Unconstrained
 from mcjax.diagnostics.health import convergence_problems
 from mcjax.driver.chains import Chains, Schedule
 from mcjax.driver.collect import check_length, check_room, collect
@@ -46,7 +46,7 @@ _FEWEST_FOR_HMC = 8  # fewer chains say too little about the best trajectory len
 class _NaturalState:
     """A chain's state as the user thinks of it."""
 
-    constrain: Constrain | None
+    constrain: Callable[[PyTree], PyTree] | None
 
     def __call__(self, paced: PacedState) -> Any:
         state = paced.state
@@ -164,6 +164,10 @@ def sample(
 
     kernel = _METHODS[method](logdensity if constrain is None else Unconstrained(logdensity, constrain))
     positions, natural = starts.dispersed(centre, start_key, num_chains), _NaturalState(constrain)
+    if isinstance(logdensity, SelfConstrained):
+        if constraints is not None:
+            raise TypeError(f"{type(logdensity).__name__} brings its own constraints. Drop constraints=.")
+        natural = _NaturalState(jax.tree_util.Partial(type(logdensity).constrain, logdensity))
     warm = plan(kernel, positions, num_warmup, metric=metric, target_acceptance=target_acceptance)
     session = Session(warm, positions, warmup_key, devices, lambda kernel: Job(kernel, present=natural))
 

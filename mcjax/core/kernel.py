@@ -173,6 +173,8 @@ def as_kernel(kernel: Any, name: str = "kernel") -> Kernel:
         )
     if isinstance(kernel, Kernel):
         return kernel
+    if type(kernel).__module__.partition(".")[0] == "blackjax":
+        raise TypeError(f"{name} is a BlackJAX algorithm. Wrap it in mcjax.interop.BlackJAX.")
     if not (callable(kernel) and callable(getattr(kernel, "init", None))):
         raise TypeError(
             f"{name} must have init(position, key) and __call__(state, key), but is {type(kernel).__name__}. "
