@@ -105,7 +105,12 @@ def settle(node: Any, **fields: Any) -> None:
 
 def evolve(node: T, **fields: Any) -> T:
     """`dataclasses.replace` without the argument checks, for values that the library computed."""
-    changed = object.__new__(type(node))
+    return recast(node, type(node), **fields)
+
+
+def recast(node: Any, cls: type, /, **fields: Any) -> Any:
+    """`evolve` into a subclass, which may have fields that are no business of a caller."""
+    changed: Any = object.__new__(cls)
     settle(changed, **vars(node) | fields)
     return changed
 
