@@ -42,14 +42,12 @@ from mcjax.mcmc.integrators import Leapfrog
 from mcjax.mcmc.langevin import MALA, ULA
 from mcjax.mcmc.manifold_langevin import ManifoldLangevin, StochasticNewton
 from mcjax.mcmc.metropolis_hastings import MetropolisHastings
-from mcjax.mcmc.mode import random_walk_at_mode
 from mcjax.mcmc.nuts import NUTS
 from mcjax.mcmc.pseudo_marginal import PseudoMarginal
 from mcjax.mcmc.random_walk import RandomWalk
 from mcjax.mcmc.sgld import SGLD
 from mcjax.mcmc.skew_langevin import SkewLangevin
 from mcjax.mcmc.slice import Slice
-from mcjax.mcmc.truncated_normal import truncated_normal
 from mcjax.mcmc.underdamped import UnderdampedLangevin
 
 __version__ = "0.1.0"
@@ -106,11 +104,9 @@ __all__ = [
     "diagnostics",
     "load",
     "pytree_dataclass",
-    "random_walk_at_mode",
     "run",
     "sample",
     "scan",
-    "truncated_normal",
     "warmup",
 ]
 

@@ -81,6 +81,6 @@ def _(kernel: Autoregressive, options: Options) -> Tuner:
 
 @tuner_for.register
 def _(kernel: DelayedAcceptance, options: Options) -> Tuner:
-    if isinstance(kernel.kernel, RandomWalk) and kernel.num_steps == 1:
+    if isinstance(kernel.kernel, RandomWalk):
         return _SurrogateTuner(options, field="scale", default_acceptance=0.234)
     return Tuner()

@@ -78,7 +78,7 @@ class Block(Wrapper):
         if holder is self.block and has_undecided(held):
             if isinstance(self.kernel, FiniteGibbs) and self.kernel.values.dtype.kind == "i":
                 held = jax.device_put(held)
-            elif any(hasattr(part, "conditional") for part in nested(self.kernel)):
+            elif any(hasattr(part, "draw_conditional") for part in nested(self.kernel)):
                 # An exact update shows its dtype only when it sees the rest of the position.
                 for like in attempts(lambda one: self._given(one).cast(holder.take(one)), position):
                     held = decided(held, like)

@@ -13,8 +13,8 @@ import numpy as np
 from mcjax.core.pytree import PyTree
 
 
-def _is_float(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.floating)
+def is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
 
 def _is_undecided(leaf: Any) -> bool:
@@ -31,7 +31,7 @@ def decided(tree: PyTree, like: PyTree) -> PyTree:
     def decide(leaf: Any, model: Any) -> Any:
         if not _is_undecided(leaf) or _is_undecided(model):
             return leaf
-        return leaf.astype(jnp.result_type(float)) if _is_float(model) else jax.device_put(leaf)
+        return leaf.astype(jnp.result_type(float)) if is_float(model) else jax.device_put(leaf)
 
     return jax.tree.map(decide, tree, like)
 
@@ -48,11 +48,9 @@ def attempts(work: Callable[[PyTree], Any], position: PyTree) -> Iterator[Any]:
 
 def in_precision_of(position: PyTree, cast: PyTree) -> PyTree:
     """`cast`, whose leaves that were integers in `position` and became floats take its precision."""
-    floats = [leaf.dtype for leaf in jax.tree.leaves(position) if _is_float(leaf)]
+    floats = [leaf.dtype for leaf in jax.tree.leaves(position) if is_float(leaf)]
 
     def convert(old: Any, new: Any) -> Any:
-        return (
-            new.astype(jnp.result_type(*floats)) if floats and _is_float(new) and not _is_float(old) else new
-        )
+        return new.astype(jnp.result_type(*floats)) if floats and is_float(new) and not is_float(old) else new
 
     return jax.tree.map(convert, position, cast)

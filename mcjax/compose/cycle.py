@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.compose.handover import PartsState, condense
-from mcjax.compose.parts import Parts
+from mcjax.compose.parts import Parts, replaceable
 from mcjax.core import checks, random
 from mcjax.core.kernel import Kernel
 from mcjax.core.pytree import pytree_dataclass, settle, static
@@ -36,11 +36,12 @@ class Cycle(Parts):
 
     kernels: tuple[Kernel, ...]
     order: str
-    shares_target: bool = static(init=False, repr=False)
-    shares_estimator: bool = static(init=False, repr=False)
+    _shares_target: bool = static(init=False, repr=False)
+    _shares_estimator: bool = static(init=False, repr=False)
 
-    def __init__(self, *parts: Any, order: str = "fixed", kernels: Sequence[Any] = ()) -> None:
-        self._adopt((*parts, *kernels))
+    @replaceable
+    def __init__(self, *kernels: Any, order: str = "fixed") -> None:
+        self._adopt(kernels)
         if order == "random":
             raise ValueError(
                 "order must be 'fixed', 'palindromic' or 'permuted'. For a random scan, use Mixture."

@@ -30,9 +30,9 @@ class Gibbs(Kernel):
     """Replace one block by an exact draw from its conditional law given the rest.
 
     Args:
-        conditional: `conditional(position, key)` returns the block's new value. It always sees the whole
-            position, however deep in `Block`s this kernel lies. Inside a `Sweep`, it is called as
-            `conditional(position, index, key)`.
+        draw_conditional: `draw_conditional(position, key)` returns the block's new value. It always
+            sees the whole position, however deep in `Block`s this kernel lies. Inside a `Sweep`, it is
+            called as `draw_conditional(position, index, key)`.
         block: as in `Block`. By default, all of the position that this kernel is given.
 
     >>> update = Gibbs(lambda p, key: 0.9 * p["y"] + 0.19**0.5 * jax.random.normal(key), "x")
@@ -41,11 +41,11 @@ class Gibbs(Kernel):
     2.0
     """
 
-    conditional: Callable[..., PyTree]
+    draw_conditional: Callable[..., PyTree]
     block: Any = None
 
     def __post_init__(self) -> None:
-        checks.function("conditional", self.conditional)
+        checks.function("draw_conditional", self.draw_conditional)
         settle(self, block=Everything() if self.block is None else as_selection(self.block))
 
     def cast(self, position: PyTree) -> PyTree:
@@ -57,7 +57,7 @@ class Gibbs(Kernel):
             return position
 
         def draw(one: PyTree) -> PyTree:
-            new = self.conditional(one, random.as_key(0))
+            new = self.draw_conditional(one, random.as_key(0))
             return jax.tree.map(lambda old, new: jnp.reshape(new, old.shape), self.block.take(one), new)
 
         # A conditional may need floats to be traced at all, as when it draws in its block's dtype.
@@ -79,7 +79,7 @@ class Gibbs(Kernel):
                 "Gibbs draws from one fixed conditional, so it cannot follow a tempered or mapped target. "
                 "Move that block with a kernel that reads the log density, such as Block(Slice(...), name)."
             )
-        return evolve(self, conditional=transform.with_turn(self.conditional))
+        return evolve(self, draw_conditional=transform.with_turn(self.draw_conditional))
 
     def init(self, position: PyTree, key: Key) -> GibbsState:
         position = jax.tree.map(jnp.asarray, self.cast(position))
@@ -88,7 +88,7 @@ class Gibbs(Kernel):
 
     def __call__(self, state: GibbsState, key: Key) -> tuple[GibbsState, GibbsInfo]:
         old = self.block.take(state.position)
-        with checks.traceable("conditional"):
-            new = conform("conditional", self.conditional(state.position, key), old)
+        with checks.traceable("draw_conditional"):
+            new = conform("draw_conditional", self.draw_conditional(state.position, key), old)
         finite = all_finite(new)
         return GibbsState(self.block.put(state.position, select(finite, new, old))), GibbsInfo(~finite)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from mcjax.compose.casting import is_float
 from mcjax.compose.maps import agree, continuous_size, log_jacobian
 from mcjax.core import checks
 from mcjax.core.distributions import Distribution, as_distribution
@@ -126,7 +127,7 @@ def _draw(law: Any, parameters: PyTree, key: Key) -> PyTree:
         drawn = jax.tree.map(
             jnp.asarray, law.sample(key) if isinstance(law, Distribution) else law[0](parameters, key)
         )
-    floats = [leaf for leaf in jax.tree.leaves(parameters) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    floats = [leaf for leaf in jax.tree.leaves(parameters) if is_float(leaf)]
     return jax.tree.map(
         lambda u: u.astype(jnp.result_type(*floats)) if floats and continuous_size(u) else u, drawn
     )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.compose.handover import ChoiceInfo, PartsState
-from mcjax.compose.parts import Parts
+from mcjax.compose.parts import Parts, replaceable
 from mcjax.core import checks, random
 from mcjax.core.accept import AcceptInfo
 from mcjax.core.kernel import Kernel, LogDensity, State
@@ -19,18 +19,18 @@ from mcjax.core.random import Key
 from mcjax.mcmc.metropolis_hastings import MetropolisHastings
 
 
-def as_probabilities(weights: Any, count: int, what: str, name: str = "weights") -> Any:
+def as_probabilities(weights: Any, count: int, what: str) -> Any:
     """`count` probabilities that sum to one; equal ones for None."""
     if weights is None:
         return np.full(count, 1 / count)
-    weights = checks.number(name, weights, lambda w: w >= 0, "at least 0")
+    weights = checks.number("weights", weights, lambda w: w >= 0, "at least 0")
     weights = jnp.asarray(weights) if checks.is_traced(weights) else np.asarray(weights)
     if weights.shape != (count,):
         raise ValueError(
-            f"{name} must have one entry for each of the {count} {what}, but has shape {weights.shape}."
+            f"weights must have one entry for each of the {count} {what}, but has shape {weights.shape}."
         )
     if not checks.is_traced(weights) and abs(weights.sum() - 1) > 1e-5:
-        raise ValueError(f"{name} must sum to 1, but sums to {weights.sum():g}. Divide it by its sum.")
+        raise ValueError(f"weights must sum to 1, but sums to {weights.sum():g}. Divide it by its sum.")
     return weights
 
 
@@ -63,11 +63,12 @@ class Mixture(Parts):
 
     kernels: tuple[Kernel, ...]
     weights: Any
-    shares_target: bool = static(init=False, repr=False)
-    shares_estimator: bool = static(init=False, repr=False)
+    _shares_target: bool = static(init=False, repr=False)
+    _shares_estimator: bool = static(init=False, repr=False)
 
-    def __init__(self, *parts: Any, weights: Any = None, kernels: Sequence[Any] = ()) -> None:
-        self._adopt((*parts, *kernels))
+    @replaceable
+    def __init__(self, *kernels: Any, weights: Any = None) -> None:
+        self._adopt(kernels)
         settle(self, weights=as_probabilities(weights, len(self.kernels), "kernels"))
 
     def __call__(self, state: PartsState, key: Key) -> tuple[PartsState, ChoiceInfo]:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 from mcjax.compose.auxiliary import estimator_key, share_estimator, with_estimator_key
 from mcjax.compose.casting import has_undecided
@@ -20,11 +20,23 @@ from mcjax.core.positions import as_arrays, conform
 from mcjax.core.pytree import PyTree, evolve, settle
 from mcjax.core.random import Key
 
+Init = TypeVar("Init", bound=Callable[..., None])
+
+
+def replaceable(init: Init) -> Init:
+    """Lets `dataclasses.replace`, which passes every field by name, call `__init__(*kernels, ...)`."""
+
+    @functools.wraps(init)
+    def by_name(self: Any, *parts: Any, kernels: Sequence[Any] = (), **options: Any) -> None:
+        init(self, *parts, *kernels, **options)
+
+    return cast(Init, by_name)
+
 
 class Parts(Kernel):
     kernels: tuple[Kernel, ...]
-    shares_target: bool
-    shares_estimator: bool
+    _shares_target: bool
+    _shares_estimator: bool
 
     def _adopt(self, kernels: Sequence[Any]) -> None:
         name = type(self).__name__
@@ -35,22 +47,22 @@ class Parts(Kernel):
         kernels = tuple(as_kernel(kernel, f"{name}'s kernel {i}") for i, kernel in enumerate(kernels))
         targets = [target for target in map(target_of, kernels) if target is not None]
         noisy = share_estimator(kernels, name)
-        settle(self, kernels=kernels, shares_target=all_same(targets), shares_estimator=noisy)
+        settle(self, kernels=kernels, _shares_target=all_same(targets), _shares_estimator=noisy)
 
     @property
     def logdensity(self) -> LogDensity:
         """The one log density of the parts. Exact Gibbs updates, which have none, do not count."""
-        if not self.shares_target:
+        if not self._shares_target:
             raise AttributeError(f"The parts of this {type(self).__name__} do not share one logdensity.")
         return next(target for target in map(target_of, self.kernels) if target is not None)
 
     def cast(self, position: PyTree) -> PyTree:
         position = as_arrays(position)
-        cast = functools.reduce(lambda x, kernel: kernel.cast(x), self.kernels, position)
+        converted = functools.reduce(lambda x, kernel: kernel.cast(x), self.kernels, position)
         if has_undecided(position):
             # A part refuses a leaf that an earlier one found discrete. This lets the later ones speak first.
             functools.reduce(lambda x, kernel: kernel.cast(x), self.kernels[::-1], position)
-        return cast
+        return converted
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
         return evolve(self, kernels=tuple(kernel.retarget(transform) for kernel in self.kernels))
@@ -61,7 +73,7 @@ class Parts(Kernel):
         for kernel, part in zip(self.kernels, parts, strict=True):
             if not hasattr(part, "position"):
                 raise TypeError(f"{type(kernel).__name__}'s state needs a `position` field to be composed.")
-        keys = (key for key in map(estimator_key, parts) if key is not None and self.shares_estimator)
+        keys = (key for key in map(estimator_key, parts) if key is not None and self._shares_estimator)
         return self._at(parts[0].position, parts, next(keys, None))
 
     def refresh(self, state: PartsState, position: PyTree, key: Key) -> PartsState:
@@ -73,7 +85,7 @@ class Parts(Kernel):
         return self._at(position, parts, state.estimator_key)
 
     def _at(self, position: PyTree, parts: tuple[Any, ...], noise: Any = None) -> PartsState:
-        logdensity = evaluate(self.logdensity, position).logdensity if self.shares_target else None
+        logdensity = evaluate(self.logdensity, position).logdensity if self._shares_target else None
         return PartsState(position, logdensity, parts, noise)
 
     def _turn(self, index: int, state: PartsState, key: Key) -> tuple[PartsState, Any]:
@@ -94,7 +106,7 @@ class Parts(Kernel):
         """The whole state, after the part has reached the state `part`."""
         kernel = self.kernels[index]
         position = conform(type(kernel).__name__, part.position, state.position)
-        noise = estimator_key(part) if self.shares_estimator else None
+        noise = estimator_key(part) if self._shares_estimator else None
         parts = (*state.parts[:index], part, *state.parts[index + 1 :])
         state = self._at(position, parts, state.estimator_key if noise is None else noise)
         return with_logdensity(state, cached_logdensity(part) if target_of(kernel) is not None else None)

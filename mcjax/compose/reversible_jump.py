@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax import diagnostics
+from mcjax.compose.casting import is_float
 from mcjax.compose.handover import target_of, with_blank_info
 from mcjax.compose.jump import Jump
 from mcjax.compose.mixture import pick
@@ -18,7 +19,7 @@ from mcjax.core.accept import accept
 from mcjax.core.estimate import Estimate, effective_size
 from mcjax.core.kernel import Kernel, LogDensity, State, as_kernel, evaluate, nested
 from mcjax.core.positions import as_arrays
-from mcjax.core.pytree import PyTree, Scalar, evolve, pytree_dataclass, select, settle, size
+from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, recast, select, settle, size
 from mcjax.core.random import Key
 from mcjax.mcmc.gaussian_gibbs import GaussianGibbs
 from mcjax.mcmc.hit_and_run import HitAndRun
@@ -104,7 +105,6 @@ class ReversibleJump(Kernel):
     jumps: Sequence[Jump]
     _: KW_ONLY
     update_probability: Scalar = 0.5
-    _target: LogDensity | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.models, list | tuple) or len(self.models) < 2:
@@ -122,12 +122,10 @@ class ReversibleJump(Kernel):
     @property
     def logdensity(self) -> LogDensity:
         """log π(k, θ), of a whole position."""
-        return (
-            _Joint(tuple(model.logdensity for model in self.models)) if self._target is None else self._target
-        )
+        return _Joint(tuple(model.logdensity for model in self.models))
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
-        return evolve(self, _target=transform(self.logdensity))
+        return recast(self, _RetargetedJump, target=transform(self.logdensity))
 
     def cast(self, position: PyTree) -> PyTree:
         count = len(self.models)
@@ -211,9 +209,7 @@ class ReversibleJump(Kernel):
         return jnp.hstack([stay * np.eye(len(origins)), (1 - stay) * origins / origins.sum(1, keepdims=True)])
 
     def _model(self, k: int, position: dict[str, Any]) -> Kernel:
-        if self._target is None:
-            return self.models[k]
-        return self.models[k].retarget(lambda _: lambda theta: self.logdensity(_in_model(k, theta, position)))
+        return self.models[k]
 
     def _visit(self, k: int, theta: PyTree, position: dict[str, Any]) -> State:
         new = _in_model(k, theta, position)
@@ -252,16 +248,24 @@ class ReversibleJump(Kernel):
         )
 
 
+@pytree_dataclass
+class _RetargetedJump(ReversibleJump):
+    target: Any = None
+
+    @property
+    def logdensity(self) -> LogDensity:
+        return self.target
+
+    def _model(self, k: int, position: dict[str, Any]) -> Kernel:
+        return self.models[k].retarget(lambda _: lambda theta: self.target(_in_model(k, theta, position)))
+
+
 def _zeros(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
 def _made_finite(leaf: jax.Array) -> jax.Array:
-    return (
-        jnp.where(jnp.isfinite(leaf), leaf, 0)
-        if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-        else leaf
-    )
+    return jnp.where(jnp.isfinite(leaf), leaf, 0) if is_float(leaf) else leaf
 
 
 def _in_model(k: int, theta: PyTree, position: dict[str, Any]) -> dict[str, Any]:

@@ -41,8 +41,8 @@ class Sweep(Wrapper):
     `info.chosen`, the coordinate, and `info.parts`, the kernel's info, have one row for each update.
 
     Args:
-        kernel: a kernel on the joint density, or `Gibbs(conditional)` with
-            `conditional(position, index, key)`.
+        kernel: a kernel on the joint density, or `Gibbs(draw_conditional)` with
+            `draw_conditional(position, index, key)`.
         order: "fixed"; "palindromic" (there and back); "permuted" (a new order at every step); or
             "random" (as many updates as coordinates, each drawn uniformly).
         blocks: an integer array whose rows are the sets of coordinates to visit, in place of single
@@ -61,7 +61,7 @@ class Sweep(Wrapper):
     order: str = "fixed"
     blocks: Any = None
     settings: Any = None
-    reach: int = static(init=False, repr=False)
+    _reach: int = static(init=False, repr=False)
 
     def __post_init__(self) -> None:
         kernel = as_kernel(self.kernel)
@@ -71,7 +71,7 @@ class Sweep(Wrapper):
         )
         # Inside jit the indices are traced, so their range is noted now.
         settle(
-            self, reach=0 if self.blocks is None or checks.is_traced(self.blocks) else int(self.blocks.max())
+            self, _reach=0 if self.blocks is None or checks.is_traced(self.blocks) else int(self.blocks.max())
         )
 
     def cast(self, position: PyTree) -> PyTree:
@@ -79,7 +79,7 @@ class Sweep(Wrapper):
             return self.kernel.cast(position)
 
         def fill(position: PyTree, key: Key) -> PyTree:
-            drawn = self.kernel.conditional(
+            drawn = self.kernel.draw_conditional(
                 position, jnp.asarray(0 if self.blocks is None else self.blocks[0]), key
             )
             return jax.tree.map(lambda leaf: jnp.full(leaf.shape, jnp.ravel(drawn)[0]), position)
@@ -93,9 +93,9 @@ class Sweep(Wrapper):
                 f"Sweep needs coordinates of one dtype, but the position has {', '.join(sorted(dtypes))}. "
                 "Sweep over each kind in its own block: Block(Sweep(kernel), name)."
             )
-        if self.reach >= size(position):
+        if self._reach >= size(position):
             raise ValueError(
-                f"Unknown block: blocks holds {self.reach}, but the position has {size(position)} "
+                f"Unknown block: blocks holds {self._reach}, but the position has {size(position)} "
                 "coordinates."
             )
         check_rows(self.settings, self._count(position), "blocks of the sweep")

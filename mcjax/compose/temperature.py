@@ -1,6 +1,5 @@
 """Tempered densities, and what the kernels that run on a ladder of them share."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import field
 from typing import Any, Self
@@ -19,6 +18,7 @@ from mcjax.core import checks, random
 from mcjax.core.kernel import Kernel, LogDensity, as_kernel, evaluate, nested
 from mcjax.core.pytree import PyTree, Scalar, evolve, pytree_dataclass, settle
 from mcjax.core.random import Key
+from mcjax.mcmc.arguments import takes
 from mcjax.mcmc.ensemble import EnsembleKernel, Product
 
 
@@ -75,7 +75,7 @@ def untempered(kernel: Kernel, state: Any) -> LogDensity:
 def as_temperable(kernel: Any, owner: str) -> Kernel:
     kernel = as_kernel(kernel)
     functions = _tempered_functions(kernel)
-    if functions and not _takes_one_argument(functions[0]):
+    if functions and not takes(functions[0], 1):
         raise TypeError(
             f"{owner} needs a log density of the position alone. For a noisy one, put PseudoMarginal "
             f"inside {owner}."
@@ -90,16 +90,6 @@ def as_temperable(kernel: Any, owner: str) -> Kernel:
             "Build every part from the same function object."
         )
     return kernel
-
-
-def _takes_one_argument(function: Any) -> bool:
-    try:
-        inspect.signature(function).bind("position")
-    except TypeError:
-        return False
-    except ValueError:  # it has no signature to read
-        pass
-    return True
 
 
 def as_ladder(betas: Any, allows_zero: bool) -> Any:

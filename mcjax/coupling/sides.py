@@ -94,16 +94,16 @@ def _walk_proposals(kernel: RandomWalk, state: State) -> _Shifted:
     gap = kernel.metric.whiten(difference(x) / jnp.asarray(kernel.scale, x.dtype).ravel())
 
     def log_ratio(noise: jax.Array) -> jax.Array:
-        if kernel.steps == "uniform":
+        if kernel.increments == "uniform":
             under_second = jnp.where(jnp.all(abs(noise + gap) <= 1), 0, -jnp.inf)
             return jnp.where(jnp.all(abs(noise) <= 1), under_second, jnp.inf).astype(x.dtype)
-        if kernel.steps == "student_t":
+        if kernel.increments == "student_t":
             freedom = jnp.asarray(kernel.degrees_of_freedom, x.dtype)
             growth = (freedom + jnp.sum((noise + gap) ** 2)) / (freedom + jnp.sum(noise**2))
             return -(freedom + x.size) / 2 * jnp.log(growth)
         return gaussian_log_ratio(noise, gap)
 
-    return _Shifted(gap, lambda key: kernel._noise(key, x), log_ratio, kernel.steps == "uniform")
+    return _Shifted(gap, lambda key: kernel._noise(key, x), log_ratio, kernel.increments == "uniform")
 
 
 def _langevin_proposals(kernel: MALA, state: Any) -> _Shifted:

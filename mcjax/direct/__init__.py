@@ -7,6 +7,7 @@ from mcjax.direct.quantiles import inversion, quantile_from_cdf, quantile_from_w
 from mcjax.direct.rosenblatt import KnotheRosenblatt
 from mcjax.direct.tabulation import quantile_from_density
 from mcjax.direct.transformation import Pushforward, box_muller, erlang
+from mcjax.direct.truncated import truncated_normal
 
 __all__ = [
     "ABCMCMC",
@@ -21,4 +22,5 @@ __all__ = [
     "quantile_from_density",
     "quantile_from_weights",
     "rejection",
+    "truncated_normal",
 ]

@@ -1,5 +1,6 @@
-"""Arguments that hold one number for all coordinates, or one for each."""
+"""Checks of the arguments that several kernels share."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -33,3 +34,14 @@ def check_square(name: str, matrix: Any, position: PyTree) -> None:
             f"{name} must have shape {(size(position),) * 2}, a row and a column for each coordinate "
             f"of the position, but has shape {np.shape(matrix)}."
         )
+
+
+def takes(function: Any, count: int) -> bool:
+    """Whether it can be called with this many arguments."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature to read
+        pass
+    return True

@@ -1,7 +1,6 @@
 """Screening proposals with a cheap surrogate of the density."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -10,10 +9,9 @@ import jax.numpy as jnp
 from mcjax.core import checks, random
 from mcjax.core.accept import accept
 from mcjax.core.kernel import Kernel, LogDensity, as_kernel, evaluate, nested
-from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, settle, static
+from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, recast, settle
 from mcjax.core.random import Key
-from mcjax.mcmc.finite_gibbs import FiniteGibbs
-from mcjax.mcmc.langevin import ULA
+from mcjax.mcmc.finite_gibbs import EitherWayGibbs, FiniteGibbs
 
 
 class DelayedState(NamedTuple):
@@ -35,7 +33,7 @@ class DelayedInfo(NamedTuple):
     evaluated: jax.Array
     """The first stage moved, so the true density was needed."""
     first_stage: Any
-    """The inner kernel's info, stacked over its steps."""
+    """The inner kernel's info."""
 
 
 @pytree_dataclass
@@ -43,33 +41,30 @@ class DelayedAcceptance(Kernel):
     """Move by a kernel for a cheap surrogate π̃, then accept with min(1, π(y) π̃(x) / (π(x) π̃(y))).
 
     The true density is evaluated only if the first stage moved. Chains under `vmap` or `run` share the
-    evaluation, which is then skipped only when none of them moved: there, raise `num_steps`.
+    evaluation, which is then skipped only when none of them moved: there, use a `Repeat`.
 
     Args:
         logdensity: log π, up to a constant. It need not be differentiable.
         kernel: a reversible kernel on the surrogate, which must be positive wherever π is. Kernels known
             not to be reversible are refused; for others, see `mcjax.testing.check_reversibility`.
             `FiniteGibbs` is made reversible here: it sweeps forwards or backwards at random.
-        num_steps: steps on the surrogate for each evaluation of π.
 
     >>> import mcjax
     >>> surrogate = mcjax.RandomWalk(lambda x: -0.5 * x**2, scale=2.4)
     >>> kernel = DelayedAcceptance(lambda x: -jnp.cosh(x), surrogate)
     >>> state, info = kernel(kernel.init(0.0, jax.random.key(0)), jax.random.key(1))
-    >>> bool(info.evaluated == info.first_stage.accepted[0])
+    >>> bool(info.evaluated == info.first_stage.accepted)
     True
     """
 
     logdensity: LogDensity
     kernel: Any
-    _: KW_ONLY
-    num_steps: int = static(default=1)
 
     def __post_init__(self) -> None:
         if isinstance(self.logdensity, Kernel):
             raise TypeError("logdensity comes first: DelayedAcceptance(logdensity, kernel).")
         checks.function("logdensity", self.logdensity)
-        settle(self, kernel=as_kernel(self.kernel), num_steps=checks.count("num_steps", self.num_steps))
+        settle(self, kernel=as_kernel(self.kernel))
         if not callable(getattr(self.kernel, "logdensity", None)):
             raise TypeError("kernel must have the surrogate as its `logdensity` attribute.")
         if any(map(_known_irreversible, nested(self.kernel))):
@@ -96,9 +91,7 @@ class DelayedAcceptance(Kernel):
 
     def __call__(self, state: DelayedState, key: Key) -> tuple[DelayedState, DelayedInfo]:
         move_key, accept_key = random.split(key)
-        inner, first_stage = jax.lax.scan(
-            self.kernel.__call__, state.inner, random.split(move_key, self.num_steps)
-        )
+        inner, first_stage = self.kernel(state.inner, move_key)
         stayed = jax.tree.map(jnp.array_equal, inner.position, state.position)
         moved = ~jnp.stack(jax.tree.leaves(stayed)).all()
         # Under vmap a cond would always run, but a loop of one turn at most is skipped if no chain needs it.
@@ -119,9 +112,9 @@ def _is_finite_gibbs(node: Any) -> bool:
 
 
 def _made_reversible(node: Any) -> Any:
-    return evolve(node, _either_way=True) if _is_finite_gibbs(node) else node
+    return recast(node, EitherWayGibbs) if _is_finite_gibbs(node) else node
 
 
 def _known_irreversible(kernel: Any) -> bool:
     in_order = getattr(kernel, "order", None) == "fixed" and len(getattr(kernel, "kernels", ())) != 1
-    return in_order or isinstance(kernel, ULA) or not getattr(kernel, "reversible", True)
+    return in_order or not getattr(kernel, "reversible", True)

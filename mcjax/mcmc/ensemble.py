@@ -83,16 +83,29 @@ class Product:
         return evaluate(self.walker, jax.tree.map(lambda leaf: leaf[index], position)).logdensity
 
 
+@pytree_dataclass
+class _TransformedProduct:
+    """A transformed `Product`. Its `term` is the same but for terms that are free of one walker."""
+
+    inner: Any
+    transform: Callable[[LogDensity], LogDensity]
+    whole: LogDensity
+
+    def __call__(self, position: PyTree) -> jax.Array:
+        return self.whole(position)
+
+    def term(self, position: PyTree, *which: Any) -> jax.Array:
+        return self.transform(lambda whole: self.inner.term(whole, *which))(position)
+
+
 class EnsembleKernel(Kernel):
     """The position is the whole ensemble: every leaf has a leading walker axis.
 
     So that combinators see a density of the position, `logdensity` becomes the `Product` over walkers.
-    They may then transform it. `_term(position, index, num_walkers)` follows them: it is the transformed
-    density but for terms free of one walker, which spares evaluating all walkers to move each.
+    They may then transform it. Its `term` follows them, which spares evaluating all walkers to move each.
     """
 
     logdensity: Any
-    _term: Any
 
     continuous = True
     reversible = False
@@ -100,8 +113,12 @@ class EnsembleKernel(Kernel):
     _state: ClassVar[type[EnsembleState]] = SpreadState
 
     def __post_init__(self) -> None:
-        if self._term is None and not isinstance(self.logdensity, Product):
+        if not isinstance(self.logdensity, Product | _TransformedProduct):
             settle(self, logdensity=Product(checks.function("logdensity", self.logdensity)))
+
+    @property
+    def _is_plain(self) -> bool:
+        return isinstance(self.logdensity, Product)
 
     def _min_walkers(self, dimension: int) -> int:
         """Each half must span the space."""
@@ -118,12 +135,8 @@ class EnsembleKernel(Kernel):
         raise NotImplementedError
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
-        old = self._term or self.logdensity.term
-
-        def term(position: PyTree, *which: Any) -> jax.Array:
-            return transform(lambda whole: old(whole, *which))(position)
-
-        return evolve(self, logdensity=transform(self.logdensity), _term=term)
+        old = self.logdensity
+        return evolve(self, logdensity=_TransformedProduct(old, transform, transform(old)))
 
     def init(self, position: PyTree, key: Key) -> EnsembleState:
         position = jax.tree.map(jnp.asarray, self.cast(position))
@@ -146,7 +159,7 @@ class EnsembleKernel(Kernel):
     def __call__(self, state: EnsembleState, key: Key) -> tuple[EnsembleState, Any]:
         x = ravel(state.position, 1)
         state, info = self._move(state, self._noise(key, len(x), x.dtype))
-        return state if self._term is None else self.refresh(state, state.position, key), info
+        return state if self._is_plain else self.refresh(state, state.position, key), info
 
     def _move(self, state: EnsembleState, noise: jax.Array) -> tuple[EnsembleState, Any]:
         walkers = Walkers(ravel(state.position, 1), state.logdensity, state.gradient)
@@ -165,7 +178,7 @@ class EnsembleKernel(Kernel):
         at = self._evaluator(like, walkers.x)
 
         def update(index: jax.Array, walker: Walkers, noise: jax.Array) -> tuple[Walkers, Any]:
-            if self._term is not None:  # a transformed term, such as a Jacobian, may involve the others
+            if not self._is_plain:  # a transformed term, such as a Jacobian, may involve the others
                 walker = at(index, walker.x)
             return self._update(walker, others, noise, lambda y: at(index, y))
 
@@ -178,9 +191,9 @@ class EnsembleKernel(Kernel):
         unravel = _unravel_walker(like)
 
         def logdensity(y: jax.Array, index: jax.Array) -> jax.Array:
-            if self._term is None:
+            if self._is_plain:
                 return evaluate(self.logdensity.walker, unravel(y)).logdensity
-            return self._term(unravel(ensemble.at[index].set(y)), index, len(ensemble))
+            return self.logdensity.term(unravel(ensemble.at[index].set(y)), index, len(ensemble))
 
         def at(index: jax.Array, y: jax.Array) -> Walkers:
             if self._uses_gradient:

@@ -1,7 +1,7 @@
 """Affine-invariant moves: mapping the target and the walkers by x → Ax + b maps the whole path."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, field
+from dataclasses import KW_ONLY
 from typing import Any
 
 import jax
@@ -41,8 +41,6 @@ class StretchMove(EnsembleKernel):
 
     logdensity: LogDensity
     scale: Scalar = 2.0
-    _: KW_ONLY
-    _term: Any = field(default=None, repr=False)
 
     _state = EnsembleState
 
@@ -86,8 +84,6 @@ class WalkMove(EnsembleKernel):
 
     logdensity: LogDensity
     scale: Scalar = None
-    _: KW_ONLY
-    _term: Any = field(default=None, repr=False)
 
     _noise = staticmethod(spread_noise)
 
@@ -125,7 +121,6 @@ class EnsembleLangevin(EnsembleKernel):
     step_size: Scalar
     _: KW_ONLY
     adjusted: bool = static(default=True)
-    _term: Any = field(default=None, repr=False)
 
     _uses_gradient = True
     _noise = staticmethod(spread_noise)

@@ -41,8 +41,6 @@ class FiniteGibbs(Kernel):
     values: Any
     _: KW_ONLY
     metropolized: bool = static(default=False)
-    _either_way: bool = static(default=False, repr=False)
-    """Sweep forwards or backwards at random, which is reversible."""
 
     def __post_init__(self) -> None:
         checks.function("logdensity", self.logdensity)
@@ -73,10 +71,7 @@ class FiniteGibbs(Kernel):
 
     def __call__(self, state: State, key: Key) -> tuple[State, AcceptInfo]:
         count = ravel(state.position).size
-        if not self._either_way:
-            return self._move(state, random.uniform(key, (count, 2), state.logdensity.dtype))
-        uniforms = random.uniform(key, (count + 1, 2), state.logdensity.dtype)
-        return self._move(state, uniforms[1:], backwards=uniforms[0, 0] < 0.5)
+        return self._move(state, random.uniform(key, (count, 2), state.logdensity.dtype))
 
     def _move(self, state: State, uniforms: jax.Array, backwards: Any = False) -> tuple[State, AcceptInfo]:
         indices = jnp.arange(len(uniforms))
@@ -114,6 +109,15 @@ class FiniteGibbs(Kernel):
         return select(possible, proposed, state), AcceptInfo(
             possible & ~is_current[chosen], chance, num_broken > 0
         )
+
+
+@pytree_dataclass
+class EitherWayGibbs(FiniteGibbs):
+    """Sweeps forwards or backwards at random, which is reversible."""
+
+    def __call__(self, state: State, key: Key) -> tuple[State, AcceptInfo]:
+        uniforms = random.uniform(key, (ravel(state.position).size + 1, 2), state.logdensity.dtype)
+        return self._move(state, uniforms[1:], backwards=uniforms[0, 0] < 0.5)
 
 
 def _can_hold(dtype: Any, values: Any) -> bool:

@@ -24,8 +24,8 @@ from mcjax.core.pytree import (
     unravel_like,
 )
 from mcjax.core.random import Key
+from mcjax.core.truncation import check_box, quantile
 from mcjax.mcmc.arguments import check_fits, per_coordinate
-from mcjax.mcmc.truncated_normal import check_box, quantile
 
 
 class GaussianGibbsInfo(NamedTuple):

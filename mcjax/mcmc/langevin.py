@@ -55,6 +55,8 @@ class ULA(_Langevin):
     False
     """
 
+    reversible = False
+
     def __call__(self, state: GradientState, key: Key) -> tuple[GradientState, ULAInfo]:
         x = ravel(state.position)
         proposed = self._propose(state, random.normal(key, x.shape, x.dtype))

@@ -1,6 +1,5 @@
 """MCMC on a density that can only be estimated."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -12,6 +11,7 @@ from mcjax.core.accept import AcceptInfo, accept
 from mcjax.core.kernel import Kernel, LogDensity, State, as_kernel, evaluate
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, settle
 from mcjax.core.random import Key
+from mcjax.mcmc.arguments import takes
 from mcjax.mcmc.autoregressive import Autoregressive
 from mcjax.mcmc.independence import Independence
 from mcjax.mcmc.langevin import MALA
@@ -64,7 +64,7 @@ class PseudoMarginal(Kernel):
 
     def __post_init__(self) -> None:
         settle(self, kernel=as_kernel(self.kernel))
-        if not _takes_key(getattr(self.kernel, "logdensity", None)):
+        if not takes(getattr(self.kernel, "logdensity", None), 2):
             raise TypeError("kernel must be built on one log density of two arguments: (position, key).")
 
     def cast(self, position: PyTree) -> PyTree:
@@ -110,13 +110,3 @@ class PseudoMarginal(Kernel):
         if isinstance(self.kernel, _ONE_EVALUATION):
             return PseudoMarginalState(inner.position, inner.logdensity, words, inner)
         return PseudoMarginalState(*evaluate(self._with_key(words).logdensity, inner.position), words, inner)
-
-
-def _takes_key(function: Any) -> bool:
-    try:
-        inspect.signature(function).bind("position", "key")
-    except TypeError:
-        return False
-    except ValueError:  # it has no signature to read
-        pass
-    return True

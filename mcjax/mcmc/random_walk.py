@@ -10,9 +10,9 @@ from mcjax.core import checks, random
 from mcjax.core.accept import AcceptInfo, accept
 from mcjax.core.kernel import Kernel, LogDensity, State, evaluate
 from mcjax.core.metric import as_metric
-from mcjax.core.positions import as_arrays
-from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, settle, size, unravel_like
+from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, settle, unravel_like
 from mcjax.core.random import Key
+from mcjax.mcmc.arguments import check_fits, per_coordinate
 from mcjax.mcmc.preconditioned import start
 
 
@@ -24,9 +24,9 @@ class RandomWalk(Kernel):
         logdensity: log π, up to a constant.
         scale: the standard deviation of a Gaussian step: one number, or one for each coordinate.
         metric: the covariance L Lᵀ that shapes the steps; see `Metric`.
-        steps: the law of ξ: "gaussian", "uniform" (on [-1, 1] in each coordinate) or "student_t"
-            (multivariate).
-        degrees_of_freedom: of Student-t steps.
+        increments: the law of ξ: "gaussian", "uniform" (on [-1, 1] in each coordinate) or "student_t"
+            (multivariate). For an asymmetric law, use `MetropolisHastings`.
+        degrees_of_freedom: of Student-t increments.
 
     >>> kernel = RandomWalk(lambda x: -0.5 * x @ x, scale=1.7)
     >>> state, info = kernel(kernel.init([0.0, 0.0], jax.random.key(0)), jax.random.key(1))
@@ -38,15 +38,16 @@ class RandomWalk(Kernel):
     scale: Any
     _: KW_ONLY
     metric: Any = None
-    steps: str = "gaussian"
+    increments: str = "gaussian"
     degrees_of_freedom: Scalar = 3.0
 
     continuous = True
 
     def __post_init__(self) -> None:
         checks.function("logdensity", self.logdensity)
-        checks.choice("steps", self.steps, ("gaussian", "uniform", "student_t"))
-        scale = ravel(as_arrays(self.scale, "scale")) if isinstance(self.scale, dict | tuple) else self.scale
+        checks.choice("increments", self.increments, ("gaussian", "uniform", "student_t"))
+        is_tree = isinstance(self.scale, dict | tuple)  # an array keeps its shape, so that it can be mapped
+        scale = per_coordinate("scale", self.scale) if is_tree else self.scale
         settle(
             self,
             scale=checks.positive("scale", scale),
@@ -56,11 +57,7 @@ class RandomWalk(Kernel):
 
     def init(self, position: PyTree, key: Key) -> State:
         position = start(self, position)
-        if size(self.scale) not in (1, size(position)):
-            raise ValueError(
-                f"scale has {size(self.scale)} entries, but the position has {size(position)}. "
-                "Give one number, or one for each coordinate."
-            )
+        check_fits("scale", self.scale, position)
         return evaluate(self.logdensity, position)
 
     def __call__(self, state: State, key: Key) -> tuple[State, AcceptInfo]:
@@ -72,11 +69,11 @@ class RandomWalk(Kernel):
         return accept(state, evaluate(self.logdensity, proposed), 0.0, uniform)
 
     def _noise(self, key: Key, like: jax.Array) -> tuple[jax.Array, jax.Array]:
-        if self.steps == "uniform":
+        if self.increments == "uniform":
             uniforms = random.uniform(key, (like.size + 1,), like.dtype)
             return 2 * uniforms[1:] - 1, uniforms[0]
         spread: Any = 1.0
-        if self.steps == "student_t":
+        if self.increments == "student_t":
             key, spread_key = random.split(key)
             freedom = jnp.asarray(self.degrees_of_freedom, like.dtype)
             spread = jnp.sqrt(freedom / jax.random.chisquare(spread_key, freedom, dtype=like.dtype))

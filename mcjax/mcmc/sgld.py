@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import KW_ONLY, field
+from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,9 +15,9 @@ from mcjax.core.positions import as_arrays, leading_size
 from mcjax.core.pytree import (
     PyTree,
     all_finite,
-    evolve,
     pytree_dataclass,
     ravel,
+    recast,
     select,
     settle,
     static,
@@ -77,9 +77,9 @@ class SGLD(Kernel):
     batch_size: int = static()
     _: KW_ONLY
     metric: Any = None
-    _transforms: tuple[Any, ...] = field(default=(), repr=False)
 
     continuous = True
+    reversible = False
 
     def __post_init__(self) -> None:
         checks.function("logprior", self.logprior)
@@ -101,7 +101,8 @@ class SGLD(Kernel):
         return state._replace(position=position)
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
-        return evolve(self, _transforms=(*self._transforms, transform))
+        transform(self._density(self.data))  # this is how a ladder learns which density its swaps compare
+        return recast(self, _RetargetedSGLD, transforms=(*getattr(self, "transforms", ()), transform))
 
     def __call__(self, state: SGLDState, key: Key) -> tuple[SGLDState, SGLDInfo]:
         x, (batch_key, noise_key) = ravel(state.position), random.split(key)
@@ -119,12 +120,32 @@ class SGLD(Kernel):
     def _estimate(self, key: Key) -> LogDensity:
         num_rows = leading_size(self.data)
         rows = jax.random.randint(key, (self.batch_size,), 0, num_rows, jnp.int32)
-        batch = jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], self.data)
+        return self._density(jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], self.data))
 
-        def estimate(position: PyTree) -> jax.Array:
-            terms = jax.vmap(
-                lambda row: checks.log_value("loglikelihood", self.loglikelihood(position, row))
-            )(batch)
-            return checks.log_value("logprior", self.logprior(position)) + num_rows * terms.mean()
+    def _density(self, batch: PyTree) -> LogDensity:
+        return _BatchPosterior(self.logprior, self.loglikelihood, batch, leading_size(self.data))
 
-        return functools.reduce(lambda inner, transform: transform(inner), self._transforms, estimate)
+
+@pytree_dataclass
+class _RetargetedSGLD(SGLD):
+    transforms: tuple[Callable[[LogDensity], LogDensity], ...] = ()
+
+    def _density(self, batch: PyTree) -> LogDensity:
+        return functools.reduce(lambda inner, change: change(inner), self.transforms, super()._density(batch))
+
+
+@pytree_dataclass
+class _BatchPosterior:
+    """The log posterior, with a batch standing in for all `num_rows` rows."""
+
+    logprior: LogDensity
+    loglikelihood: Callable[[PyTree, PyTree], Any]
+    batch: PyTree
+    num_rows: int = static()
+
+    def __call__(self, position: PyTree) -> jax.Array:
+        def term(row: PyTree) -> jax.Array:
+            return checks.log_value("loglikelihood", self.loglikelihood(position, row))
+
+        likelihood = self.num_rows * jax.vmap(term)(self.batch).mean()
+        return checks.log_value("logprior", self.logprior(position)) + likelihood

@@ -9,7 +9,7 @@ from mcjax.core import random
 from mcjax.core.kernel import LoopKernel
 from mcjax.core.pytree import ravel, select
 from mcjax.core.random import Key
-from mcjax.mcmc.slice import MAX_SHRINKS, SliceInfo, in_slice
+from mcjax.mcmc.slice import MAX_SHRINKS, SliceInfo, blank_info, in_slice, tally
 
 
 class Search(NamedTuple):
@@ -39,7 +39,7 @@ class ShrinkingKernel(LoopKernel):
     def begin(self, state: Any, key: Key) -> Search:
         noise, (level, uniform) = random.normal_and_uniform(random.fold_in(key, 0), ravel(state.position), 2)
         curve, left, right, trial = self._curve(state, noise, uniform)
-        blank = SliceInfo.blank(noise.dtype)
+        blank = blank_info(noise.dtype)
         return Search(state, curve, random.key_words(key), -jnp.log(level), left, right, trial, blank)
 
     def iterate(self, search: Search) -> Search:
@@ -52,7 +52,7 @@ class ShrinkingKernel(LoopKernel):
             left=left,
             right=right,
             trial=left + (right - left) * random.uniform(random.fold_in(search.key, count), (), t.dtype),
-            info=search.info.after(proposed.logdensity, found, count == 1, ~found & (count >= MAX_SHRINKS)),
+            info=tally(search.info, proposed.logdensity, found, count == 1, ~found & (count >= MAX_SHRINKS)),
         )
 
     def done(self, search: Search) -> jax.Array:

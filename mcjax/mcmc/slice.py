@@ -30,22 +30,23 @@ class SliceInfo(NamedTuple):
     """Stepping out or shrinkage reached its bound. The step is still exact."""
     num_evaluations: jax.Array
 
-    @staticmethod
-    def blank(dtype: Any) -> "SliceInfo":
-        no = jnp.asarray(False)
-        return SliceInfo(no, jnp.zeros((), dtype), no, no, jnp.int32(0))
 
-    def after(
-        self, logdensity: jax.Array, found: jax.Array, at_once: Any, exhausted: jax.Array
-    ) -> "SliceInfo":
-        return SliceInfo(
-            self.accepted | found,
-            self.acceptance_probability
-            + jnp.where(found, at_once, 0).astype(self.acceptance_probability.dtype),
-            self.nonfinite | is_broken(logdensity, logdensity),
-            self.exhausted | exhausted,
-            self.num_evaluations + 1,
-        )
+def blank_info(dtype: Any) -> SliceInfo:
+    no = jnp.asarray(False)
+    return SliceInfo(no, jnp.zeros((), dtype), no, no, jnp.int32(0))
+
+
+def tally(
+    info: SliceInfo, logdensity: jax.Array, found: jax.Array, at_once: Any, exhausted: jax.Array
+) -> SliceInfo:
+    """The info after one more evaluation."""
+    return SliceInfo(
+        info.accepted | found,
+        info.acceptance_probability + jnp.where(found, at_once, 0).astype(info.acceptance_probability.dtype),
+        info.nonfinite | is_broken(logdensity, logdensity),
+        info.exhausted | exhausted,
+        info.num_evaluations + 1,
+    )
 
 
 def in_slice(rise: jax.Array, depth: jax.Array) -> jax.Array:
@@ -134,7 +135,7 @@ class Slice(LoopKernel):
             direction = random.normal(direction_key, x.shape, x.dtype)
             direction /= jnp.linalg.norm(direction)
         line = self._open(*random.uniform(random.fold_in(key, 0), (3,), x.dtype))
-        return _Sweep(state, random.key_words(key), direction, jnp.int32(0), line, SliceInfo.blank(x.dtype))
+        return _Sweep(state, random.key_words(key), direction, jnp.int32(0), line, blank_info(x.dtype))
 
     def _open(self, level: jax.Array, offset: jax.Array, share: jax.Array) -> _Line:
         # Sharing the steps between the ends at random keeps the move exact when they run out.
@@ -179,7 +180,7 @@ class Slice(LoopKernel):
             state=select(found, trial, state),
             num_lines=sweep.num_lines + (found | gave_up),
             line=select(found | gave_up, self._open(*for_next_line), line),
-            info=sweep.info.after(trial.logdensity, found, line.num_shrinks == 1, gave_up | too_narrow),
+            info=tally(sweep.info, trial.logdensity, found, line.num_shrinks == 1, gave_up | too_narrow),
         )
 
     def done(self, sweep: _Sweep) -> jax.Array:

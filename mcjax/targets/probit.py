@@ -13,7 +13,7 @@ from mcjax.compose.gibbs import Gibbs
 from mcjax.core import checks, random
 from mcjax.core.pytree import namespace, pytree_dataclass, settle
 from mcjax.core.random import Key
-from mcjax.mcmc.truncated_normal import truncated_normal
+from mcjax.direct.truncated import truncated_normal
 from mcjax.targets.observations import as_data, settle_positive
 
 

@@ -73,7 +73,7 @@ def test_random_walk_on_a_pytree(dtype):
     ("steps", "name"), [("uniform", "reflection"), ("uniform", "maximal"), ("student_t", "reflection")]
 )
 def test_other_steps_meet_as_often_as_their_proposals_overlap(steps, name):
-    kernel = mcjax.RandomWalk(flat, 0.8, metric=METRIC, steps=steps)
+    kernel = mcjax.RandomWalk(flat, 0.8, metric=METRIC, increments=steps)
     gap = np.linalg.solve(0.8 * np.linalg.cholesky(METRIC), X - Y)
     overlap = np.prod(1 - abs(gap) / 2) if steps == "uniform" else 2 * stats.t(3).sf(np.linalg.norm(gap) / 2)
     assert assert_coupling(WithCoupling(kernel, name)) == pytest.approx(overlap, abs=4 * 0.5 / COUNT**0.5)

@@ -28,8 +28,8 @@ EXACT = {
     "metropolis": mcjax.MetropolisHastings(skewed, drift, drift_logdensity),
     "barker": mcjax.MetropolisHastings(skewed, drift, drift_logdensity, rule="barker"),
     "gaussian walk": mcjax.RandomWalk(skewed, 1.5, metric=METRIC),
-    "uniform walk": mcjax.RandomWalk(skewed, [2.0, 3.0], steps="uniform"),
-    "student walk": mcjax.RandomWalk(skewed, 1.0, steps="student_t", metric=[1.0, 2.0]),
+    "uniform walk": mcjax.RandomWalk(skewed, [2.0, 3.0], increments="uniform"),
+    "student walk": mcjax.RandomWalk(skewed, 1.0, increments="student_t", metric=[1.0, 2.0]),
     "mala": mcjax.MALA(skewed, 0.5, metric=LOW_RANK),
     "hmc": mcjax.HMC(skewed, 0.9, 3, metric=METRIC, jitter=0.5, integrator=mcjax.Leapfrog(1.0)),
     "nuts": mcjax.NUTS(skewed, 0.7, metric=LOW_RANK, max_depth=3),
@@ -71,7 +71,7 @@ def test_the_acceptance_probability_is_the_rules(name, rule, starts):
     [("gaussian", stats.norm()), ("uniform", stats.uniform(-1, 2)), ("student_t", stats.t(3))],
 )
 def test_random_walk_steps_have_their_stated_law(steps, law):
-    kernel = mcjax.RandomWalk(lambda x: 0, 3.0, steps=steps, metric=4.0)
+    kernel = mcjax.RandomWalk(lambda x: 0, 3.0, increments=steps, metric=4.0)
     assert (
         stats.kstest(mcjax.run(kernel, np.zeros(20_000), 0, num_draws=1).draws[:, 0] / 6, law.cdf).pvalue
         > 1e-3
@@ -163,7 +163,7 @@ def test_step_sizes_can_be_mapped_over():
         (lambda: mcjax.HMC(skewed, 0.1, 2, jitter=2), "jitter"),
         (lambda: mcjax.RandomWalk(skewed, [1, 0]), "scale"),
         (lambda: mcjax.RandomWalk(skewed, [1, 1, 1]).init([0, 0], 0), "scale has 3"),
-        (lambda: mcjax.RandomWalk(skewed, 1, steps="cauchy"), "steps"),
+        (lambda: mcjax.RandomWalk(skewed, 1, increments="cauchy"), "increments"),
         (lambda: mcjax.MALA(0.1, skewed), "logdensity"),
         (lambda: mcjax.MALA(skewed, [0.1, 0.2]).init([0, 0], 0), "step_size must be one number"),
         (lambda: mcjax.MALA(skewed, 0.1).init(jnp.array([0, 0]), 0), "integer array"),

@@ -10,7 +10,8 @@ from scipy import stats
 
 import mcjax
 from mcjax.core import random
-from mcjax.mcmc.truncated_normal import quantile
+from mcjax.core.truncation import quantile
+from mcjax.direct import truncated_normal
 from mcjax.targets import Gaussian
 from tests.mcmc.cases import assert_mean, exact_draws, skewed, walk
 
@@ -100,7 +101,7 @@ def test_truncated_quantiles_match_scipy(precision, tolerance, lower, width):
 
 
 def test_truncated_draws_broadcast_and_follow_the_law(float32):
-    draw = jax.jit(lambda mean: mcjax.truncated_normal(mean, 2, random.as_key(0), upper=-20, shape=(5000, 2)))
+    draw = jax.jit(lambda mean: truncated_normal(mean, 2, random.as_key(0), upper=-20, shape=(5000, 2)))
     draws = np.asarray(draw(np.array([0.0, -21.0])))
     for column, mean in zip(draws.T, (0, -21), strict=True):
         assert stats.kstest(column, stats.truncnorm(-np.inf, (-20 - mean) / 2, mean, 2).cdf).pvalue > 1e-3

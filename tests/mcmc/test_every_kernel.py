@@ -110,7 +110,7 @@ CASES = {
     "PseudoMarginal": pseudo_marginal(mcjax.RandomWalk(noisy, 1.5), "invariant"),
     "PseudoMarginal, alternating": pseudo_marginal(mcjax.Block(mcjax.HMC(noisy, 0.5, 2), "a"), "invariant"),
     "DelayedAcceptance": Case(
-        mcjax.DelayedAcceptance(skewed, mcjax.RandomWalk(surrogate, 1.0), num_steps=2), "reversible"
+        mcjax.DelayedAcceptance(skewed, mcjax.Repeat(mcjax.RandomWalk(surrogate, 1.0), 2)), "reversible"
     ),
     "FiniteGibbs": Case(mcjax.FiniteGibbs(finite, 3), "invariant", draw_finite, np.zeros(2, np.int8)),
     "GaussianGibbs": Case(mcjax.GaussianGibbs(gaussian), "invariant", draw_gaussian),

@@ -43,7 +43,7 @@ def sgld(data=(1.0, 2.0), step_size=0.1, batch_size=1):
         (lambda: mcjax.GaussianGibbs(skewed, blocks=[[0, 2]]), "names coordinate 2"),
         (lambda: mcjax.GaussianGibbs(skewed, blocks="joint", lower=0), "truncated block"),
         (lambda: mcjax.GaussianGibbs(skewed, lower=[0, 2], upper=1), "lower must be below upper"),
-        (lambda: mcjax.truncated_normal(0, 1, 0, lower=np.nan), "lower must be below upper"),
+        (lambda: mcjax.direct.truncated_normal(0, 1, 0, lower=np.nan), "lower must be below upper"),
         (lambda: mcjax.HitAndRun(TRIANGLE[0][:2], [0, 0]), "unbounded"),
         (lambda: mcjax.HitAndRun([[1, 0], [-1, 0]], [1, 1]), "unbounded"),
         (lambda: mcjax.HitAndRun(TRIANGLE[0], [0, 0]), "a row for each"),

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from scipy import stats
 
 import mcjax
@@ -89,23 +88,6 @@ def test_delayed_acceptance_skips_the_density_when_the_first_stage_stays():
     info = walk(kernel, np.zeros(1), 200).info
     jax.effects_barrier()
     assert len(calls) == 1 + info.evaluated.sum() < 60
-
-
-@pytest.mark.parametrize("start", [[0.0, 0.0], [25.0, -400.0], [-30.0, 5.0]])
-def test_the_walk_at_the_mode_has_the_inverse_hessian(start, dtype):
-    units = np.array([1.0, 1e3], dtype)
-    kernel, mode = mcjax.random_walk_at_mode(lambda x: skewed(x / units - 1), start)
-    np.testing.assert_allclose(mode / units, [1, 1], atol=1e-3)
-    np.testing.assert_allclose(
-        kernel.metric.covariance() / np.outer(units, units), [[1, 0.5], [0.5, 1.25]], atol=1e-2
-    )
-    assert kernel.scale == pytest.approx(2.38 / 2**0.5)
-
-
-@pytest.mark.parametrize("logdensity", [lambda x: x**2, lambda x: x, lambda x: -jnp.exp(-x)])
-def test_no_mode_is_an_error(logdensity):
-    with pytest.raises(ValueError, match="No mode"):
-        mcjax.random_walk_at_mode(logdensity, 0.0)
 
 
 def test_the_gaussian_flow_is_exact_on_its_gaussian():

@@ -1,4 +1,4 @@
-"""Normal draws confined to an interval, however far out in the tail it lies."""
+"""The quantiles of a normal law on an interval, however far out in the tail it lies."""
 
 import math
 from typing import Any
@@ -8,37 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr, ndtri
 
-from mcjax.core import checks, random
-from mcjax.core.random import Key
-from mcjax.mcmc.arguments import finite
+from mcjax.core import checks
 
 _FAR = -60.0  # log probabilities below this come close to underflow in float32
-
-
-def truncated_normal(
-    mean: Any,
-    scale: Any,
-    key: Key | int,
-    *,
-    lower: Any = -math.inf,
-    upper: Any = math.inf,
-    shape: tuple[int, ...] | None = None,
-) -> jax.Array:
-    """Draw from N(mean, scale²) given that the draw lies in [lower, upper]. The arguments broadcast.
-
-    It inverts the distribution function through logarithms, on the side where nothing cancels.
-
-    >>> draws = truncated_normal(0.0, 1.0, 0, lower=40.0, shape=(1000,))
-    >>> round(float(draws.mean()), 2)  # about 40 + 1/40
-    40.02
-    """
-    finite("mean", mean)
-    checks.positive("scale", scale)
-    check_box(lower, upper)
-    arguments = [jnp.asarray(value) for value in (mean, scale, lower, upper)]
-    dtype = jnp.result_type(*arguments, float)
-    shape = jnp.broadcast_shapes(*(value.shape for value in arguments), () if shape is None else shape)
-    return quantile(random.uniform(key, shape, dtype), *(value.astype(dtype) for value in arguments))
 
 
 def check_box(lower: Any, upper: Any) -> None:
