@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import abstract, compile_with, cpu_options, is_staged, remembered
 from mcjax.core.pytree import PyTree, freeze, namespace, thaw
-from mcjax.driver.compilation import abstract, compile_with, cpu_options, remembered
 from mcjax.driver.layout import Layout, as_devices, choose_layout
 
 MAX_STEPS = 2**29  # three such counts add up within int32
@@ -29,11 +29,6 @@ def streams(key: Any, count: int) -> Any:
     """The words of `fold_in(key, i)` for each run i; on the host, unless the key is traced."""
     words = random.key_words(key)
     return random.fold_words(words if checks.is_traced(words) else np.asarray(words), np.arange(count))
-
-
-def is_staged(*arguments: Any) -> bool:
-    """Whether a JAX transformation is under way, so that values cannot be read."""
-    return checks.is_traced((arguments, jax.lax.full((), 0)))
 
 
 def _layout(count: int, width: int) -> Layout:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.pytree import select
 from mcjax.core.random import Key
-from mcjax.direct.calls import REAL_LINE, as_support, compiled, log_values, reals
+from mcjax.direct.calls import REAL_LINE, as_support, log_values, reals
 from mcjax.direct.hull import (
     Tangents,
     bends_up,

@@ -1,7 +1,7 @@
-"""What the one-shot methods share: compilation, and the checks of common arguments."""
+"""What the one-shot methods share: the checks of common arguments."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +9,9 @@ import numpy as np
 
 from mcjax.core import checks
 from mcjax.core.positions import as_arrays
-from mcjax.core.pytree import freeze, namespace, thaw
-from mcjax.driver.compilation import remembered
+from mcjax.core.pytree import namespace
 
-T = TypeVar("T")
 REAL_LINE = (-np.inf, np.inf)
-
-
-def compiled(function: Callable[..., T], *arguments: Any, **settings: Any) -> T:
-    """`function(*arguments, **settings)` as one program. Arguments may hold functions; settings are fixed."""
-    frozen = freeze(arguments)
-    program = jax.jit(lambda frozen: function(*thaw(frozen), **settings))
-    with checks.traceable("A function that you passed"):
-        if checks.is_traced(frozen):
-            return program(frozen)
-        return remembered(frozen, (function, *settings.items()), lambda: program)(frozen)
 
 
 def reals(value: Any, name: str) -> Any:

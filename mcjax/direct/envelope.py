@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.distributions import Distribution, as_distribution
 from mcjax.core.estimate import Estimate
 from mcjax.core.pytree import PyTree
 from mcjax.core.random import Key
 from mcjax.direct.batches import Budget, budget, gather, trim
-from mcjax.direct.calls import compiled, exceeds, log_values
+from mcjax.direct.calls import exceeds, log_values
 from mcjax.direct.quantiles import blank
 
 _FAULTS = ("envelope_violated", "squeeze_violated", "nonfinite")

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from mcjax.core import checks, random
 from mcjax.core.accept import AcceptInfo, accept
+from mcjax.core.compilation import compiled
 from mcjax.core.distributions import as_sampler
 from mcjax.core.kernel import Kernel, LogDensity, State, evaluate
 from mcjax.core.metric import as_metric
@@ -17,7 +18,6 @@ from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, select, settle, size, unravel_like
 from mcjax.core.random import Key
 from mcjax.direct.batches import Budget, budget, gather, trim, unfilled
-from mcjax.direct.calls import compiled
 
 Simulate = Callable[[PyTree, Key], PyTree]
 

@@ -9,10 +9,11 @@ import numpy as np
 from jax.tree_util import Partial
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.positions import as_arrays, leading_size
 from mcjax.core.pytree import PyTree, all_finite, pytree_dataclass
 from mcjax.core.random import Key
-from mcjax.direct.calls import REAL_LINE, as_support, compiled, reals
+from mcjax.direct.calls import REAL_LINE, as_support, reals
 from mcjax.direct.search import first_float, locate, running_total
 
 _LADDER = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 62, 96, 126, 256, 500)  # powers of two

@@ -11,9 +11,10 @@ from jax.scipy.ndimage import map_coordinates
 from jax.tree_util import Partial
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.pytree import pytree_dataclass
 from mcjax.core.random import Key
-from mcjax.direct.calls import REAL_LINE, as_box, as_support, compiled, log_values
+from mcjax.direct.calls import REAL_LINE, as_box, as_support, log_values
 from mcjax.direct.quantiles import bracket
 
 _GRID_POINTS = {1: 4097, 2: 513, 3: 97, 4: 41}

@@ -15,9 +15,10 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.pytree import pytree_dataclass
 from mcjax.core.random import Key
-from mcjax.direct.calls import REAL_LINE, as_support, compiled, log_values
+from mcjax.direct.calls import REAL_LINE, as_support, log_values
 from mcjax.direct.search import locate, pick, running_total, sort_floats
 
 _DEGREE = 7

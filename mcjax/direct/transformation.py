@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.distributions import as_distribution
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, pytree_dataclass, ravel, settle, size, unravel_like
 from mcjax.core.random import Key
-from mcjax.direct.calls import compiled
 from mcjax.direct.quantiles import Draws, as_draws, blank
 
 

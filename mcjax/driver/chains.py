@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import remembered
 from mcjax.core.kernel import Kernel
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree, evolve
 from mcjax.driver import streaming
 from mcjax.driver.block import Span
-from mcjax.driver.compilation import remembered
 from mcjax.driver.layout import as_devices
 from mcjax.driver.program import INIT_STEP, Job, Part, Program, from_words, to_words
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks
+from mcjax.core.compilation import compiled
 from mcjax.core.estimate import Estimate
 from mcjax.core.kernel import differentiate
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, evolve, named_leaves, ravel
-from mcjax.direct.calls import compiled
 from mcjax.integration.moments import broken_draws, real_values, report, size_from_spreads, spread
 from mcjax.integration.plain import Integrand
 from mcjax.integration.reduction import Controlled, contradicts, regress, subtract

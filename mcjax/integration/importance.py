@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random, weights
+from mcjax.core.compilation import compiled
 from mcjax.core.distributions import Distribution, as_distribution
 from mcjax.core.estimate import Estimate
 from mcjax.core.kernel import LogDensity
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, ravel
 from mcjax.core.random import Key
 from mcjax.core.resampling import SCHEMES, draw_ancestors
-from mcjax.direct.calls import compiled, log_values
+from mcjax.direct.calls import log_values
 from mcjax.direct.quantiles import blank
 from mcjax.integration.moments import (
     along_draws,

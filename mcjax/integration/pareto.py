@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks
-from mcjax.direct.calls import compiled, reals
+from mcjax.core.compilation import compiled
+from mcjax.direct.calls import reals
 
 LEAST_DRAWS = 25  # gives a tail of five
 

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.distributions import as_sampler
 from mcjax.core.estimate import Estimate
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass
 from mcjax.core.random import Key
-from mcjax.direct.calls import as_box, compiled
+from mcjax.direct.calls import as_box
 from mcjax.integration.moments import Chunk, Moments, accumulate, chunking, real_values, report
 
 Integrand = Callable[[PyTree], PyTree]

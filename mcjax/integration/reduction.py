@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.distributions import as_sampler
 from mcjax.core.estimate import Estimate
 from mcjax.core.positions import as_arrays, conform
 from mcjax.core.pytree import PyTree, pytree_dataclass, ravel
 from mcjax.core.random import Key
-from mcjax.direct.calls import compiled, reals
+from mcjax.direct.calls import reals
 from mcjax.integration.moments import accumulate, chunking, real_values, report, spread
 from mcjax.integration.plain import Integrand, draw
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.estimate import Estimate
 from mcjax.core.random import Key
-from mcjax.direct.calls import as_box, compiled
+from mcjax.direct.calls import as_box
 from mcjax.integration.moments import broken_draws, report, size_from_spreads, spread
 from mcjax.integration.plain import Integrand, over_box
 

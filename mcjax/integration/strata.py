@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.estimate import Estimate
 from mcjax.core.pytree import PyTree, pytree_dataclass, ravel
 from mcjax.core.random import Key
-from mcjax.direct.calls import compiled, reals
+from mcjax.direct.calls import reals
 from mcjax.direct.quantiles import blank
 from mcjax.integration.moments import (
     along_draws,

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.pytree import pytree_dataclass
 from mcjax.core.random import Key
-from mcjax.direct.calls import compiled
 from mcjax.direct.search import first_float
 from mcjax.integration.moments import accumulate, chunking, real_values, report
 from mcjax.integration.reduction import Checked, contradicts

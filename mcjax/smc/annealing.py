@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.kernel import Kernel, LogDensity, as_kernel
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree
 from mcjax.core.random import Key
 from mcjax.driver.scan import scan
 from mcjax.smc.bridges import Bridged, Heat, Tempering
-from mcjax.smc.compiling import compiled
 from mcjax.smc.feynman_kac import FeynmanKac, take
 from mcjax.smc.islands import count_outside
 from mcjax.smc.rejuvenation import entries

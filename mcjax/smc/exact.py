@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, weights
+from mcjax.core.compilation import compiled
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree
 from mcjax.smc import models
-from mcjax.smc.compiling import compiled
 from mcjax.smc.feynman_kac import as_series, take
 from mcjax.smc.gaussian import GaussianNoise, as_floats, whitener
 

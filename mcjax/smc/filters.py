@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.positions import as_arrays, conform, leading_size
 from mcjax.core.pytree import PyTree, pytree_dataclass, ravel, settle, static
 from mcjax.core.random import Key
 from mcjax.smc import models
-from mcjax.smc.compiling import compiled
 from mcjax.smc.feynman_kac import Flow, ParticleInfo, ParticleKernel, ParticleState, as_series, take
 from mcjax.smc.models import has, invoke, log_state, require, sample_state
 from mcjax.smc.sweeps import report

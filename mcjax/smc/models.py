@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.positions import conform, leading_size
 from mcjax.core.pytree import PyTree, pytree_dataclass, static
 from mcjax.core.random import Key
-from mcjax.smc.compiling import compiled
 from mcjax.smc.feynman_kac import as_series, call, take
 
 Function = Callable[..., Any]

@@ -12,6 +12,7 @@ import numpy as np
 
 from mcjax.compose.selection import Condition
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.kernel import Kernel, LogDensity
 from mcjax.core.positions import as_arrays, conform
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, ravel, select, settle, static
@@ -21,7 +22,6 @@ from mcjax.driver.run import check_concrete
 from mcjax.driver.scan import scan
 from mcjax.mcmc.pseudo_marginal import PseudoMarginal, PseudoMarginalState
 from mcjax.mcmc.random_walk import RandomWalk
-from mcjax.smc.compiling import compiled
 from mcjax.smc.feynman_kac import ParticleState, call, take
 from mcjax.smc.filters import ParticleFilter
 from mcjax.smc.models import require

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.estimate import Estimate, effective_size
 from mcjax.core.kernel import LogDensity, as_kernel
 from mcjax.core.positions import as_arrays, leading_size
 from mcjax.core.pytree import PyTree, named_leaves, pytree_dataclass, ravel
 from mcjax.core.random import Key
 from mcjax.smc.bridges import Splitting, Tempering
-from mcjax.smc.compiling import compiled
 from mcjax.smc.feynman_kac import as_series, call
 from mcjax.smc.islands import Crossing, Sampler, Stages, count_islands
 

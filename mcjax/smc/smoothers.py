@@ -8,12 +8,12 @@ import numpy as np
 
 from mcjax.core import checks, random, weights
 from mcjax.core.accept import accept
+from mcjax.core.compilation import compiled
 from mcjax.core.kernel import State
 from mcjax.core.pytree import PyTree, size
 from mcjax.core.random import Key
 from mcjax.core.resampling import draw_ancestors
 from mcjax.driver.scan import scan
-from mcjax.smc.compiling import compiled
 from mcjax.smc.feynman_kac import ParticleInfo, ParticleKernel, ParticleState, take, weighted_moments
 from mcjax.smc.filters import ParticleFilter
 from mcjax.smc.models import log_state, require

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.pytree import PyTree
 from mcjax.core.random import Key
 from mcjax.driver.scan import scan
-from mcjax.smc.compiling import compiled
 from mcjax.smc.feynman_kac import ParticleInfo, ParticleKernel, ParticleState, weighted_moments
 
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.core import checks
+from mcjax.core.compilation import compiled
 from mcjax.core.kernel import Kernel, LogDensity
 from mcjax.core.pytree import PyTree, all_finite, ravel, select
-from mcjax.direct.calls import compiled
 from mcjax.variational.gaussian import GaussianApproximation, expand_around
 
 

@@ -5,11 +5,12 @@ from typing import Any
 import jax
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.distributions import Distribution, as_distribution
 from mcjax.core.estimate import Estimate
 from mcjax.core.kernel import LogDensity
 from mcjax.core.random import Key
-from mcjax.direct.calls import compiled, log_values
+from mcjax.direct.calls import log_values
 from mcjax.integration.moments import accumulate, chunking
 
 

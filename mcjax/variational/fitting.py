@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.distributions import as_distribution
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass
 from mcjax.core.random import Key
-from mcjax.direct.calls import compiled
 from mcjax.variational.ascent import Ascent
 
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import optax
 
 from mcjax.core import checks
+from mcjax.core.compilation import compiled
 from mcjax.core.kernel import LogDensity, differentiate, evaluate
 from mcjax.core.pytree import PyTree, all_finite, pytree_dataclass, ravel, select, settle, unravel_like
 from mcjax.core.random import Key, key_words
-from mcjax.direct.calls import compiled
 from mcjax.variational.ascent import (
     Ascent,
     AscentInfo,

@@ -8,8 +8,8 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import mcjax
+from mcjax.core.compilation import compiled
 from mcjax.direct import adaptive_rejection
-from mcjax.direct.calls import compiled
 from mcjax.direct.hull import squeeze_depths, tangents_at, upper_hull
 from mcjax.direct.thinning import draw_under
 from tests.direct.laws import LINE, LOG_CONCAVE, OTHERS, POSITIVE, density, fits

@@ -7,8 +7,8 @@ from jax.tree_util import Partial
 from scipy import stats
 
 from mcjax import SamplingWarning
+from mcjax.core.compilation import compiled
 from mcjax.direct import rejection
-from mcjax.direct.calls import compiled
 from tests.direct.laws import fits
 
 

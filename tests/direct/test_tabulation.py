@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from mcjax import SamplingWarning
+from mcjax.core.compilation import compiled
 from mcjax.direct import inversion, quantile_from_density
-from mcjax.direct.calls import compiled
 from tests.direct.laws import LINE, LOG_CONCAVE, OTHERS, POSITIVE, density, fits
 
 LAWS = LOG_CONCAVE | OTHERS

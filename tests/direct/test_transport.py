@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 from mcjax import SamplingWarning
+from mcjax.core.compilation import compiled
 from mcjax.direct import KnotheRosenblatt, Pushforward, box_muller, erlang, inversion
-from mcjax.direct.calls import compiled
 from tests.direct.laws import fits
 
 

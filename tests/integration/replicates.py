@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from mcjax.direct.calls import compiled
+from mcjax.core.compilation import compiled
 
 COUNT = 2000
 

@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 
 from mcjax import Estimate, SamplingWarning
 from mcjax.core import random
-from mcjax.direct.calls import compiled
+from mcjax.core.compilation import compiled
 from mcjax.integration import expectation, integrate, ratio
 from mcjax.integration.moments import accumulate
 from tests.integration.replicates import check, replicate

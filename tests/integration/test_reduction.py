@@ -7,7 +7,7 @@ from scipy import signal
 
 from mcjax import SamplingWarning
 from mcjax.core import random
-from mcjax.direct.calls import compiled
+from mcjax.core.compilation import compiled
 from mcjax.integration import (
     antithetic,
     chain_average,

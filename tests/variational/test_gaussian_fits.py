@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import mcjax
 from mcjax import SamplingWarning
-from mcjax.direct.calls import compiled
+from mcjax.core.compilation import compiled
 from mcjax.integration import normalizing_constant
 from mcjax.variational import GaussianVI, ModeSearch, elbo, fit, laplace
 from tests.integration.replicates import check, replicate

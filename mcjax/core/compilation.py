@@ -1,4 +1,4 @@
-"""Compiling the driver's programs, and remembering them between calls."""
+"""Compiling programs, and remembering them between calls."""
 
 import functools
 import inspect
@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.core.pytree import PyTree, Static
+from mcjax.core import checks
+from mcjax.core.pytree import PyTree, Static, freeze, thaw
 
 T = TypeVar("T")
 _CAPACITY = 24
@@ -155,3 +156,35 @@ def remembered(tree: PyTree, details: Hashable, build: Callable[[], T]) -> T:
         while len(_programs) > _CAPACITY:
             _programs.popitem(last=False)
     return program
+
+
+def is_staged(*arguments: Any) -> bool:
+    """Whether a JAX transformation is under way, so that values cannot be read."""
+    return checks.is_traced((arguments, jax.lax.full((), 0)))
+
+
+def compiled(function: Callable[..., T], *arguments: Any, **settings: Any) -> T:
+    """`function(*arguments, **settings)` as one program, reused while the shapes and functions stay.
+
+    Arguments may hold functions and strings. Settings are static.
+    """
+    frozen = freeze(arguments)
+    nested = is_staged(frozen)
+
+    def call(frozen: PyTree) -> T:
+        return function(*thaw(frozen), **settings)
+
+    def build() -> Callable[..., T]:
+        call.__name__ = getattr(function, "__name__", "call")
+        program = jax.jit(call)
+        # The options halve a filter's time, but only an outermost program can have them.
+        if nested or checks.is_traced(jax.make_jaxpr(program)(frozen).consts):  # closures hold tracers too
+            return program
+        double = jax.dtypes.canonicalize_dtype(float) == "float64"
+        options = cpu_options(cores_are_busy=False, hurry=double) if jax.default_backend() == "cpu" else {}
+        return compile_with(options, program.lower(frozen))
+
+    leaves = [] if nested else jax.tree.leaves(frozen)
+    placement = tuple(leaf.sharding for leaf in leaves if getattr(leaf, "committed", False))
+    with checks.traceable("A function that you passed"):
+        return remembered(frozen, (function, *settings.items(), nested, placement), build)(frozen)
