@@ -45,11 +45,11 @@ def log_gamma(shape, x):
 def adaptive_rejection(shape, key, num_draws):
     knots = jnp.stack([shape / 2, 2 * shape])
     target = Partial(log_gamma, shape)
-    return direct.adaptive_rejection(target, knots, key, support=POSITIVE, num_draws=num_draws).draws
+    return direct.adaptive_rejection(target, knots, key, lower=0.0, num_draws=num_draws).draws
 
 
 def numerical_inversion(shape, key, num_draws):
-    quantile = direct.quantile_from_density(Partial(log_gamma, shape), support=POSITIVE)
+    quantile = direct.quantile_from_density(Partial(log_gamma, shape), lower=0.0)
     return direct.inversion(quantile, key, num_draws=num_draws).draws
 
 

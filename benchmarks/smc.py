@@ -47,7 +47,7 @@ def compare(peer, returns, repeats, num_particles, num_steps=None):
             return mcjax.run(
                 smc.PMMH(logprior, kernel, SCALE), starts, 0, num_draws=num_steps, progress=False
             ).draws
-        values["mcjax_log_likelihood"] = float(smc.run_filter(kernel, 0, position=PARAMETERS).log_likelihood)
+        values["mcjax_log_likelihood"] = float(smc.run_filter(kernel, 0, position=PARAMETERS).log_evidence)
 
     def theirs():
         print(json.dumps(request), file=peer.stdin, flush=True)

@@ -119,7 +119,14 @@ def measure(name, num_particles, num_replicates):
             result = smc.sample(problem.logprior, problem.loglikelihood, draws, seed)
         error, moves = result.log_evidence - problem.log_evidence, result.stages.num_moves.sum()
         runs.append(
-            (error, result.standard_error, result.num_stages, moves, len(caught), time.process_time() - began)
+            (
+                error,
+                result.log_evidence_error,
+                result.num_stages,
+                moves,
+                len(caught),
+                time.process_time() - began,
+            )
         )
     error, reported, stages, moves, warned, seconds = np.array(runs).T
     return {

@@ -65,7 +65,7 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
         raise TypeError(f"{name} must be a whole number, but is {value!r}.")
     if item < minimum:
         raise ValueError(f"{name} must be at least {minimum}, but is {value}.")
-    return int(float(item))
+    return int(item) if isinstance(item, numbers.Integral) else int(float(item))
 
 
 def choice(name: str, value: Any, options: Collection[Any]) -> Any:

@@ -9,9 +9,10 @@ import numpy as np
 
 from mcjax.core import checks, random
 from mcjax.core.compilation import compiled
+from mcjax.core.display import displayed
 from mcjax.core.pytree import select
 from mcjax.core.random import Key
-from mcjax.direct.calls import REAL_LINE, as_support, log_values, reals
+from mcjax.direct.calls import as_support, log_values, reals
 from mcjax.direct.hull import (
     Tangents,
     bends_up,
@@ -31,17 +32,24 @@ _SQUEEZE_FROM = 2**15
 _PROBES = 4.0 ** np.arange(10)  # distances into the tails, in widths of the bulk
 
 
-class AdaptiveRejection(NamedTuple):
-    """What `adaptive_rejection` returns. If any flag is set, the draws are NaN."""
+@displayed
+class AdaptiveRejectionResult(NamedTuple):
+    """What `adaptive_rejection` returns. If any flag is set, the draws are NaN.
+
+    Attributes:
+        draws: a vector of independent draws.
+        acceptance_rate: under the final hull.
+        not_log_concave: the log density rose above a tangent, or sank below a chord.
+        improper: the knots do not enclose the mode, so the hull's integral is infinite.
+        nonfinite: the log density was NaN, or a given knot had no finite tangent or lay outside the support.
+        exhausted: `max_steps` ran out.
+    """
 
     draws: jax.Array
     acceptance_rate: jax.Array
-    """Under the final hull."""
     not_log_concave: jax.Array
     improper: jax.Array
-    """The knots do not enclose the mode, so the hull's integral is infinite."""
     nonfinite: jax.Array
-    """The log density was NaN, or a given knot had no finite tangent or lay outside the support."""
     exhausted: jax.Array
 
 
@@ -51,10 +59,11 @@ def adaptive_rejection(
     key: Key | int,
     *,
     num_draws: int = 1000,
-    support: Any = REAL_LINE,
+    lower: Any = -np.inf,
+    upper: Any = np.inf,
     expand: bool = False,
-    max_rounds: int = 1000,
-) -> AdaptiveRejection:
+    max_steps: int = 1000,
+) -> AdaptiveRejectionResult:
     """Exact, independent draws from a log-concave density of one variable.
 
     The tangents of the log density at the knots bound it from above, and proposals come from the
@@ -72,16 +81,16 @@ def adaptive_rejection(
             must fall at the outermost one.
         key: a JAX key or an integer seed.
         num_draws: how many draws.
-        support: the interval outside which the density is zero.
+        lower, upper: the ends of the interval outside which the density is zero.
         expand: step outwards from knots that fail to enclose the mode, which in a Gibbs block moves.
-        max_rounds: bounds the knots added, and the rounds of proposals.
+        max_steps: bounds the knots added, and the rounds of proposals.
 
-    >>> result = adaptive_rejection(lambda x: 2 * jnp.log(x) - x, [1, 5], 0, support=(0, jnp.inf))
+    >>> result = adaptive_rejection(lambda x: 2 * jnp.log(x) - x, [1, 5], 0, lower=0)
     >>> float(result.draws.mean().round()), bool(result.acceptance_rate > 0.99)
     (3.0, True)
     """
     checks.function("logdensity", logdensity)
-    knots, support = reals(knots, "knots"), as_support(support)
+    knots, support = reals(knots, "knots"), as_support(lower, upper)
     if knots.ndim > 1:
         raise ValueError(
             f"knots must be a vector, but has shape {knots.shape}. For many densities, use vmap."
@@ -96,7 +105,7 @@ def adaptive_rejection(
         knots,
         support,
         random.key_words(key),
-        checks.count("max_rounds", max_rounds),
+        checks.count("max_steps", max_steps),
         num_draws=checks.count("num_draws", num_draws),
         expand=checks.choice("expand", expand, (False, True)),
     )
@@ -105,11 +114,11 @@ def adaptive_rejection(
     return result
 
 
-def _report(result: AdaptiveRejection) -> None:
+def _report(result: AdaptiveRejectionResult) -> None:
     if result.nonfinite:
         raise ValueError(
             "logdensity is NaN inside the support, or it or its slope is not finite at one of the knots. "
-            "Pass the support= on which its formula holds, and knots where the density is positive."
+            "Pass lower= and upper=, between which it holds, and knots where the density is positive."
         )
     if result.not_log_concave:
         raise ValueError(
@@ -119,12 +128,12 @@ def _report(result: AdaptiveRejection) -> None:
     if result.improper:
         raise ValueError(
             "The knots leave the hull improper: logdensity must fall towards each infinite end "
-            "at the outermost knot. Put knots on both sides of the mode, or pass support= or expand=True."
+            "at the outermost knot. Put knots on both sides of the mode, or pass bounds or expand=True."
         )
     if result.exhausted:
         raise ValueError(
             "The proposal budget was exhausted before the hull fitted the density. "
-            "Put the knots nearer to the mode, or raise max_rounds."
+            "Put the knots nearer to the mode, or raise max_steps."
         )
 
 
@@ -138,11 +147,11 @@ class _Search(NamedTuple):
 
 
 def _sample(
-    logdensity: Any, knots: Any, support: Any, key: Key, max_rounds: Any, num_draws: int, expand: bool
-) -> AdaptiveRejection:
+    logdensity: Any, knots: Any, support: Any, key: Key, max_steps: Any, num_draws: int, expand: bool
+) -> AdaptiveRejectionResult:
     knots, support = jnp.sort(knots.ravel()), support.astype(knots.dtype)
     search_key, draw_key = random.split(key)
-    search = _adapt(logdensity, knots, support, search_key, expand, max_rounds)
+    search = _adapt(logdensity, knots, support, search_key, expand, max_steps)
     tangents, not_log_concave = search.tangents, search.not_log_concave
     improper = open_ends(tangents, search.support).any()
     squeezed = num_draws >= _SQUEEZE_FROM
@@ -154,7 +163,7 @@ def _sample(
     hopeless = not_log_concave | improper | search.nonfinite
     hull = upper_hull(tangents, search.support)
     depths = squeeze_depths(tangents, hull) if squeezed else None
-    draws, rate = draw_under(logdensity, hull, depths, draw_key, num_draws, ~hopeless * max_rounds)
+    draws, rate = draw_under(logdensity, hull, depths, draw_key, num_draws, ~hopeless * max_steps)
     highest, lowest = jnp.any(draws == jnp.inf), jnp.any(draws == -jnp.inf)
     flags = (
         not_log_concave | (highest & ~hopeless),
@@ -162,16 +171,16 @@ def _sample(
         search.nonfinite | (lowest & ~hopeless),
         jnp.isnan(draws).any() & ~hopeless,
     )
-    return AdaptiveRejection(jnp.where(jnp.stack(flags).any(), jnp.nan, draws), rate, *flags)
+    return AdaptiveRejectionResult(jnp.where(jnp.stack(flags).any(), jnp.nan, draws), rate, *flags)
 
 
-def _adapt(logdensity: Any, knots: Any, support: Any, key: Key, expand: bool, max_rounds: int) -> _Search:
+def _adapt(logdensity: Any, knots: Any, support: Any, key: Key, expand: bool, max_steps: int) -> _Search:
     """Turn proposals into knots. Repeated knots hold the spare places, and are the first to make room."""
 
     def unfinished(search: _Search) -> jax.Array:
         stuck = open_ends(search.tangents, search.support).any() & (not expand)
         return ~(search.fitted | search.not_log_concave | search.nonfinite | stuck) & (
-            search.rounds < max_rounds
+            search.rounds < max_steps
         )
 
     def add_knot(search: _Search) -> _Search:

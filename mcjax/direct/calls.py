@@ -11,8 +11,6 @@ from mcjax.core import checks
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import namespace
 
-REAL_LINE = (-np.inf, np.inf)
-
 
 def reals(value: Any, name: str) -> Any:
     """One array of floats, from numbers in any container."""
@@ -25,11 +23,13 @@ def reals(value: Any, name: str) -> Any:
     return array if floating else array.astype(jnp.result_type(float))
 
 
-def as_support(support: Any, name: str = "support") -> Any:
+def as_support(lower: Any, upper: Any) -> Any:
     """The array [lower, upper]. Its ends may be infinite."""
-    ends = reals(support, name)
-    if ends.shape != (2,) or not (checks.is_traced(ends) or np.less(*np.asarray(ends))):
-        raise ValueError(f"{name} must be a pair (lower, upper) with lower < upper, but is {support}.")
+    if np.ndim(lower) or np.ndim(upper):
+        raise ValueError(f"lower and upper must be numbers, but are {lower}, {upper}. For several, use vmap.")
+    ends = reals([lower, upper], "lower and upper")
+    if not (checks.is_traced(ends) or np.less(*np.asarray(ends))):
+        raise ValueError(f"lower and upper must have lower < upper, but are {lower}, {upper}.")
     return ends
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from mcjax.core import checks, random
 from mcjax.core.compilation import compiled
+from mcjax.core.display import displayed
 from mcjax.core.distributions import Distribution, as_distribution
-from mcjax.core.estimate import Estimate
 from mcjax.core.pytree import PyTree
 from mcjax.core.random import Key
 from mcjax.direct.batches import Budget, budget, gather, trim
@@ -19,24 +19,33 @@ from mcjax.direct.quantiles import blank
 _FAULTS = ("envelope_violated", "squeeze_violated", "nonfinite")
 
 
-class Rejection(NamedTuple):
-    """What `rejection` returns. After a violation or a NaN, floating draws are NaN."""
+@displayed
+class RejectionResult(NamedTuple):
+    """What `rejection` returns. After a violation or a NaN, floating draws are NaN.
+
+    Attributes:
+        draws: independent, along a leading axis.
+        acceptance_rate: `num_accepted / num_proposals`.
+        log_evidence: log ∫γ, estimated as log M + log `acceptance_rate`.
+        log_evidence_error: its standard error.
+        num_accepted, num_proposals: the last chunk counts in full, so more may be accepted than are kept.
+        num_evaluations: the proposals that the squeeze left to the log density.
+        envelope_violated, squeeze_violated: that bound failed at a proposal.
+        nonfinite: a density was NaN at a proposal.
+        exhausted: `max_proposals` ran out, and only the first `num_accepted` draws are filled in.
+    """
 
     draws: PyTree
     acceptance_rate: jax.Array
-    normalizing_constant: Estimate
-    """Z = M × the acceptance rate."""
     log_evidence: jax.Array
-    """log Z, for when Z is out of the floats' range."""
+    log_evidence_error: jax.Array
     num_accepted: jax.Array
     num_proposals: jax.Array
     num_evaluations: jax.Array
-    """Proposals that the squeeze left to the log density."""
     envelope_violated: jax.Array
     squeeze_violated: jax.Array
     nonfinite: jax.Array
     exhausted: jax.Array
-    """Only the first `num_accepted` draws are filled in."""
 
 
 def rejection(
@@ -46,10 +55,10 @@ def rejection(
     *,
     log_bound: Any,
     num_draws: int = 1000,
-    squeeze: Callable[[PyTree], Any] | None = None,
+    log_squeeze: Callable[[PyTree], Any] | None = None,
     max_proposals: int | None = None,
     chunk_size: int | None = None,
-) -> Rejection:
+) -> RejectionResult:
     """Draw Y from q, and keep it with probability γ(Y) / (M q(Y)).
 
     A proposal at which the envelope or the squeeze fails, or the density is NaN, is an error. If the
@@ -61,7 +70,7 @@ def rejection(
         key: a JAX key or an integer seed.
         log_bound: log M, such that γ ≤ M q everywhere.
         num_draws: how many draws.
-        squeeze: a cheap lower bound on `logdensity`. What it accepts is not evaluated.
+        log_squeeze: a cheap lower bound on `logdensity`. What it accepts is not evaluated.
         max_proposals: the budget. By default 1,000 for each draw, and at least a million.
         chunk_size: proposals made at once. By default `num_draws`, within 16 and 4,096.
 
@@ -72,16 +81,17 @@ def rejection(
     0.67
     """
     checks.function("logdensity", logdensity)
-    if squeeze is not None:
-        checks.function("squeeze", squeeze)
+    if log_squeeze is not None:
+        checks.function("log_squeeze", log_squeeze)
     log_bound = checks.number("log_bound", log_bound, lambda x: x.ndim == 0, "a scalar")
     plan, proposal = budget(num_draws, max_proposals, chunk_size), as_distribution(proposal)
-    result = compiled(_sample, logdensity, proposal, squeeze, log_bound, random.key_words(key), plan=plan)
+    result = compiled(_sample, logdensity, proposal, log_squeeze, log_bound, random.key_words(key), plan=plan)
     if checks.is_traced(result):
         return result
     if result.nonfinite:
         raise ValueError(
-            "logdensity, squeeze or proposal.log_prob is NaN at a proposal. Return -inf outside the support."
+            "logdensity, log_squeeze or proposal.log_prob is NaN at a proposal. "
+            "Return -inf outside the support."
         )
     if result.envelope_violated:
         raise ValueError(
@@ -97,7 +107,7 @@ def rejection(
 
 def _sample(
     logdensity: Any, proposal: Distribution, squeeze: Any, log_bound: Any, key: Key, plan: Budget
-) -> Rejection:
+) -> RejectionResult:
     def attempt(key: Key) -> Any:
         proposal_key, accept_key = random.split(key)
         points = proposal.sample_many(proposal_key, plan.chunk_size)
@@ -106,7 +116,7 @@ def _sample(
         if squeeze is None:
             floor, value = jnp.full_like(level, -jnp.inf), log_values("logdensity", logdensity, points)
         else:
-            floor = log_values("squeeze", squeeze, points).astype(level.dtype)
+            floor = log_values("log_squeeze", squeeze, points).astype(level.dtype)
             value = _evaluate_some(logdensity, points, ~(level < floor), floor)
         masks = {
             "evaluated": ~(level < floor),
@@ -119,13 +129,11 @@ def _sample(
     draws, accepted, proposals, tallies = gather(attempt, key, plan, _FAULTS)
     faults = {name: tallies[name] > 0 for name in _FAULTS}
     failed, rate = jnp.stack([*faults.values()]).any(), accepted / proposals.astype(float)
-    log_evidence = blank(failed, log_bound + jnp.log(rate))
-    constant = jnp.exp(log_evidence)
-    return Rejection(
+    return RejectionResult(
         jax.tree.map(lambda leaf: blank(failed, leaf), draws),
         rate,
-        Estimate(constant, constant * jnp.sqrt((1 - rate) / accepted), proposals.astype(float)),
-        log_evidence,
+        blank(failed, log_bound + jnp.log(rate)),
+        jnp.sqrt((1 - rate) / accepted),
         accepted,
         proposals,
         tallies["evaluated"],

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from mcjax.core import checks, random
 from mcjax.core.accept import AcceptInfo, accept
 from mcjax.core.compilation import compiled
+from mcjax.core.display import displayed
 from mcjax.core.distributions import as_sampler
 from mcjax.core.kernel import Kernel, LogDensity, State, evaluate
 from mcjax.core.metric import as_metric
@@ -57,20 +58,28 @@ def _as_tolerance(tolerance: Any) -> Any:
     return checks.number("tolerance", tolerance, lambda x: (x >= 0) & (x.ndim == 0), "a scalar of at least 0")
 
 
-class ABCRejection(NamedTuple):
-    """What `abc_rejection` returns."""
+@displayed
+class ABCResult(NamedTuple):
+    """What `abc_rejection` returns.
+
+    Attributes:
+        draws: the parameters kept, along a leading axis, in random order.
+        distances: of their simulated data from the observed.
+        tolerance: as given, or the largest distance kept.
+        acceptance_rate: `num_accepted / num_proposals`.
+        num_accepted, num_proposals: the last chunk counts in full, so more may be accepted than are kept.
+        nonfinite: how many simulations had a NaN distance. They were rejected.
+        exhausted: `max_proposals` ran out, and only the first `num_accepted` draws are filled in.
+    """
 
     draws: PyTree
     distances: jax.Array
     tolerance: jax.Array
-    """As given, or the largest distance kept."""
     acceptance_rate: jax.Array
     num_accepted: jax.Array
     num_proposals: jax.Array
     nonfinite: jax.Array
-    """How many simulations had a NaN distance. They were rejected."""
     exhausted: jax.Array
-    """Only the first `num_accepted` draws are filled in."""
 
 
 def abc_rejection(
@@ -86,7 +95,7 @@ def abc_rejection(
     num_draws: int = 1000,
     max_proposals: int | None = None,
     chunk_size: int | None = None,
-) -> ABCRejection:
+) -> ABCResult:
     """Draw θ from the prior and y from the model, and keep θ if d(S(y), S(observed)) ≤ ε.
 
     Args:
@@ -138,17 +147,17 @@ def _simulate_batch(prior: Any, discrepancy: _Discrepancy, key: Key, count: int)
     return parameters, jax.vmap(discrepancy)(parameters, random.split(data_key, count))
 
 
-def _within(prior: Any, discrepancy: _Discrepancy, tolerance: Any, key: Key, plan: Budget) -> ABCRejection:
+def _within(prior: Any, discrepancy: _Discrepancy, tolerance: Any, key: Key, plan: Budget) -> ABCResult:
     def attempt(key: Key) -> Any:
         parameters, distances = _simulate_batch(prior, discrepancy, key, plan.chunk_size)
         return (parameters, distances), distances <= tolerance, {"nonfinite": jnp.isnan(distances)}
 
     (draws, distances), accepted, proposals, tallies = gather(attempt, key, plan)
     rate, short = accepted / proposals.astype(float), accepted < plan.num_draws
-    return ABCRejection(draws, distances, tolerance, rate, accepted, proposals, tallies["nonfinite"], short)
+    return ABCResult(draws, distances, tolerance, rate, accepted, proposals, tallies["nonfinite"], short)
 
 
-def _nearest(prior: Any, discrepancy: _Discrepancy, key: Key, plan: Budget) -> ABCRejection:
+def _nearest(prior: Any, discrepancy: _Discrepancy, key: Key, plan: Budget) -> ABCResult:
     def simulate(key: Key) -> Any:
         return _simulate_batch(prior, discrepancy, key, plan.chunk_size)
 
@@ -170,7 +179,7 @@ def _nearest(prior: Any, discrepancy: _Discrepancy, key: Key, plan: Budget) -> A
     order = jnp.argsort(random.uniform(order_key, found.shape) + ~found)
     draws, distances = jax.tree.map(lambda leaf: leaf[order], kept)
     accepted, proposals = found.sum(), jnp.asarray(plan.max_proposals)
-    return ABCRejection(
+    return ABCResult(
         draws,
         distances,
         jnp.nanmax(distances),

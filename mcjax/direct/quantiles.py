@@ -10,17 +10,24 @@ from jax.tree_util import Partial
 
 from mcjax.core import checks, random
 from mcjax.core.compilation import compiled
+from mcjax.core.display import displayed
 from mcjax.core.positions import as_arrays, leading_size
 from mcjax.core.pytree import PyTree, all_finite, pytree_dataclass
 from mcjax.core.random import Key
-from mcjax.direct.calls import REAL_LINE, as_support, reals
+from mcjax.direct.calls import as_support, reals
 from mcjax.direct.search import first_float, locate, running_total
 
 _LADDER = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 62, 96, 126, 256, 500)  # powers of two
 
 
+@displayed
 class Draws(NamedTuple):
-    """Independent draws along a leading axis, and how many of them are NaN or infinite."""
+    """What `inversion`, `box_muller` and `erlang` return.
+
+    Attributes:
+        draws: independent, along a leading axis.
+        nonfinite: how many of them are NaN or infinite.
+    """
 
     draws: PyTree
     nonfinite: jax.Array
@@ -60,30 +67,36 @@ def inversion(
 
 
 def _invert(quantile: Any, key: Key, shape: tuple[int, ...]) -> Draws:
-    return as_draws(jax.vmap(quantile)(random.uniform(key, shape, getattr(quantile, "dtype", float))))
+    return as_draws(jax.vmap(quantile)(random.uniform(key, shape, getattr(quantile, "_dtype", float))))
 
 
+@displayed
 @pytree_dataclass
 class GeneralizedInverse:
-    """u ↦ inf {x : F(x) ≥ u}. See `quantile_from_cdf`."""
+    """The function u ↦ inf {x : F(x) ≥ u}, entry by entry, that `quantile_from_cdf` returns.
+
+    Attributes:
+        cdf: F.
+        invalid: F is no distribution function, and every quantile is NaN.
+    """
 
     cdf: Callable[[Any], Any]
-    points: jax.Array
-    levels: jax.Array
-    """F at `points`, which bracket every quantile."""
+    _points: jax.Array
+    _levels: jax.Array
+    """F at `_points`, which bracket every quantile."""
     invalid: jax.Array
 
     @property
-    def dtype(self) -> Any:
-        return self.points.dtype
+    def _dtype(self) -> Any:
+        return self._points.dtype
 
     def __call__(self, u: Any) -> jax.Array:
-        return compiled(_elementwise, Partial(GeneralizedInverse._solve, self), jnp.asarray(u, self.dtype))
+        return compiled(_elementwise, Partial(GeneralizedInverse._solve, self), jnp.asarray(u, self._dtype))
 
     def _solve(self, u: jax.Array) -> jax.Array:
-        level = jnp.minimum(u, self.levels[-1])
-        rung = locate(self.levels, level)
-        x = first_float(lambda x: ~(self.cdf(x) < level), self.points[rung], self.points[rung + 1])
+        level = jnp.minimum(u, self._levels[-1])
+        rung = locate(self._levels, level)
+        x = first_float(lambda x: ~(self.cdf(x) < level), self._points[rung], self._points[rung + 1])
         return jnp.where(self.invalid | jnp.isnan(self.cdf(x)) | ~((u >= 0) & (u <= 1)), jnp.nan, x)
 
 
@@ -129,7 +142,9 @@ def bracket(cdf: Callable[[Any], Any], support: jax.Array, num_probes: int = 0) 
     return GeneralizedInverse(cdf, points, levels.at[0].set(0), ~valid)
 
 
-def quantile_from_cdf(cdf: Callable[[Any], Any], *, support: Any = REAL_LINE) -> GeneralizedInverse:
+def quantile_from_cdf(
+    cdf: Callable[[Any], Any], *, lower: Any = -np.inf, upper: Any = np.inf
+) -> GeneralizedInverse:
     """The generalised inverse F⁻(u) = inf {x : F(x) ≥ u}, exact to the last bit, so that atoms are hit.
 
     A call costs one evaluation of F for each bit of the float. A function that does not rise from 0
@@ -137,39 +152,45 @@ def quantile_from_cdf(cdf: Callable[[Any], Any], *, support: Any = REAL_LINE) ->
 
     Args:
         cdf: F, right-continuous, at one point.
-        support: the closed interval on which the formula for F holds.
+        lower, upper: the ends of the closed interval on which the formula for F holds.
 
-    >>> quantile = quantile_from_cdf(lambda x: 1 - 0.7 * jnp.exp(-x), support=(0, jnp.inf))
+    >>> quantile = quantile_from_cdf(lambda x: 1 - 0.7 * jnp.exp(-x), lower=0)
     >>> quantile(np.array([0.2, 0.65])).round(4).tolist()  # an atom of 0.3 at zero
     [0.0, 0.6931]
     """
-    inverse = compiled(bracket, checks.function("cdf", cdf), as_support(support), num_probes=32)
+    inverse = compiled(bracket, checks.function("cdf", cdf), as_support(lower, upper), num_probes=32)
     if not checks.is_traced(inverse) and inverse.invalid:
         raise ValueError(
-            f"cdf is not a distribution function on the support {support}: it must rise from 0 to 1, never "
-            "fall and never be NaN. Normalise it, or pass the support= on which its formula holds."
+            f"cdf is not a distribution function on [{lower}, {upper}]: it must rise from 0 to 1, never "
+            "fall and never be NaN. Normalise it, or pass lower= and upper=, between which it holds."
         )
     return inverse
 
 
+@displayed
 @pytree_dataclass
 class FiniteQuantile:
-    """u ↦ the first outcome whose cumulative probability reaches u. See `quantile_from_weights`."""
+    """What `quantile_from_weights` returns: u ↦ the first outcome whose cumulative probability reaches u.
 
-    totals: jax.Array
+    Attributes:
+        values: the outcomes, or None for their indices.
+        invalid: the weights were unusable, and every quantile is NaN, or the index -1.
+    """
+
+    _totals: jax.Array
     values: PyTree
     invalid: jax.Array
 
     @property
-    def dtype(self) -> Any:
-        return self.totals.dtype
+    def _dtype(self) -> Any:
+        return self._totals.dtype
 
     def __call__(self, u: Any) -> PyTree:
-        return compiled(FiniteQuantile._evaluate, self, jnp.asarray(u, self.dtype))
+        return compiled(FiniteQuantile._evaluate, self, jnp.asarray(u, self._dtype))
 
     def _evaluate(self, u: jax.Array) -> PyTree:
-        target = jnp.maximum(u * self.totals[-1], jnp.finfo(self.dtype).tiny)
-        index, unusable = locate(self.totals, target), self.invalid | ~((u >= 0) & (u <= 1))
+        target = jnp.maximum(u * self._totals[-1], jnp.finfo(self._dtype).tiny)
+        index, unusable = locate(self._totals, target), self.invalid | ~((u >= 0) & (u <= 1))
         if self.values is None:
             return jnp.where(unusable, -1, index)
         return jax.tree.map(

@@ -12,9 +12,9 @@ from jax.tree_util import Partial
 
 from mcjax.core import checks, random
 from mcjax.core.compilation import compiled
-from mcjax.core.pytree import pytree_dataclass
+from mcjax.core.pytree import namespace, pytree_dataclass
 from mcjax.core.random import Key
-from mcjax.direct.calls import REAL_LINE, as_box, as_support, log_values
+from mcjax.direct.calls import as_box, as_support, log_values, reals
 from mcjax.direct.quantiles import bracket
 
 _GRID_POINTS = {1: 4097, 2: 513, 3: 97, 4: 41}
@@ -24,37 +24,43 @@ _GRID_POINTS = {1: 4097, 2: 513, 3: 97, 4: 41}
 class KnotheRosenblatt:
     """The increasing, lower-triangular map from the unit cube: xᵢ = F⁻(uᵢ | x₁, ..., xᵢ₋₁).
 
-    Call it on u, or pass it to `inversion`. `inverse` gives back u, so `second(first.inverse(x))`
-    carries one continuous law to another. With `sample` and `log_prob` it is a proposal.
+    Build it with `from_cdfs` or `from_density`. Call it on u, or pass it to `inversion`. `inverse` gives
+    back u, so `second(first.inverse(x))` carries one continuous law to another.
+    With `sample` and `log_prob` it is a proposal.
 
     Attributes:
         error: from a density, the estimated total variation distance from it. NaN if it was unusable.
     """
 
-    cdfs: tuple[Callable[[Any, jax.Array], Any], ...]
-    supports: jax.Array
+    _cdfs: tuple[Callable[[Any, jax.Array], Any], ...]
+    _supports: jax.Array
     error: Any = 0.0
 
     @staticmethod
-    def from_cdfs(cdfs: Sequence[Callable[[Any, Any], Any]], *, supports: Any = None) -> "KnotheRosenblatt":
+    def from_cdfs(
+        cdfs: Sequence[Callable[[Any, Any], Any]], *, lower: Any = -np.inf, upper: Any = np.inf
+    ) -> "KnotheRosenblatt":
         """From conditional CDFs. `cdfs[i](x, earlier)` is P(Xᵢ ≤ x | the vector of earlier coordinates).
 
-        `supports` holds a pair (lower, upper) for each coordinate, by default the whole line. Where a
+        `lower` and `upper` bound the support: one number, or one for each coordinate. Where a
         conditional does not rise from 0 to 1, the map gives NaN.
 
         >>> cdfs = [lambda x, _: x**2, lambda y, earlier: jnp.minimum(y / earlier[0], 1)]
-        >>> triangle = KnotheRosenblatt.from_cdfs(cdfs, supports=[(0, 1), (0, 1)])
+        >>> triangle = KnotheRosenblatt.from_cdfs(cdfs, lower=0, upper=1)
         >>> np.round(triangle([0.25, 0.5]).tolist(), 6).tolist()
         [0.5, 0.25]
         """
         if callable(cdfs) or not len(cdfs):
             raise TypeError("cdfs must be a list of functions cdf(x, earlier), one for each coordinate.")
-        supports = [REAL_LINE] * len(cdfs) if supports is None else supports
-        if len(supports) != len(cdfs):
-            raise ValueError(f"supports must hold a pair (lower, upper) for each of the {len(cdfs)} cdfs.")
+        ends = reals(lower, "lower"), reals(upper, "upper")
+        if any(end.shape not in ((), (len(cdfs),)) for end in ends):
+            raise ValueError(
+                f"lower and upper must be numbers, or have an entry for each of {len(cdfs)} cdfs."
+            )
+        pairs = zip(*(namespace(end).broadcast_to(end, len(cdfs)) for end in ends), strict=True)
         return KnotheRosenblatt(
             tuple(checks.function("Each of cdfs", cdf) for cdf in cdfs),
-            jnp.stack([as_support(pair, "Each of supports") for pair in supports]),
+            jnp.stack([as_support(*pair) for pair in pairs]),
         )
 
     @staticmethod
@@ -98,11 +104,12 @@ class KnotheRosenblatt:
 
     @property
     def dimension(self) -> int:
-        return len(self.cdfs)
+        """The number of coordinates."""
+        return len(self._cdfs)
 
     @property
-    def dtype(self) -> Any:
-        return self.supports.dtype
+    def _dtype(self) -> Any:
+        return self._supports.dtype
 
     def __call__(self, u: Any) -> jax.Array:
         return compiled(KnotheRosenblatt._forward, self, self._points(u))
@@ -110,7 +117,7 @@ class KnotheRosenblatt:
     def _forward(self, u: jax.Array) -> jax.Array:
         def forward(u: jax.Array) -> jax.Array:
             x = u[:0]
-            for cdf, support, level in zip(self.cdfs, self.supports, u, strict=True):
+            for cdf, support, level in zip(self._cdfs, self._supports, u, strict=True):
                 x = jnp.append(x, bracket(Partial(_given, cdf=cdf, earlier=x), support)(level))
             return x
 
@@ -120,26 +127,27 @@ class KnotheRosenblatt:
         """uᵢ = F(xᵢ | x₁, ..., xᵢ₋₁): independent uniforms, if x has this (continuous) law."""
 
         def backward(x: jax.Array) -> jax.Array:
-            x = jnp.clip(x, *self.supports.T)
-            return jnp.stack([cdf(x[i], x[:i]) for i, cdf in enumerate(self.cdfs)])
+            x = jnp.clip(x, *self._supports.T)
+            return jnp.stack([cdf(x[i], x[:i]) for i, cdf in enumerate(self._cdfs)])
 
         return jnp.vectorize(backward, signature="(d)->(d)")(self._points(x))
 
     def sample(self, key: Key | int, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        return self(random.uniform(key, (*sample_shape, self.dimension), self.dtype))
+        """Draws, of shape `(*sample_shape, dimension)`."""
+        return self(random.uniform(key, (*sample_shape, self.dimension), self._dtype))
 
     def log_prob(self, x: Any) -> jax.Array:
         """Σ log ∂F(xᵢ | earlier) / ∂xᵢ, for a law without atoms."""
 
         def log_prob(x: jax.Array) -> jax.Array:
-            slopes = jnp.stack([jax.grad(cdf)(x[i], x[:i]) for i, cdf in enumerate(self.cdfs)])
-            outside = (x < self.supports[:, 0]) | (x > self.supports[:, 1]) | (slopes == 0)
+            slopes = jnp.stack([jax.grad(cdf)(x[i], x[:i]) for i, cdf in enumerate(self._cdfs)])
+            outside = (x < self._supports[:, 0]) | (x > self._supports[:, 1]) | (slopes == 0)
             return jnp.where(outside.any(), -jnp.inf, jnp.log(slopes).sum())
 
         return jnp.vectorize(log_prob, signature="(d)->()")(self._points(x))
 
     def _points(self, points: Any) -> jax.Array:
-        points = jnp.asarray(points, self.dtype)
+        points = jnp.asarray(points, self._dtype)
         if points.shape[-1:] != (self.dimension,):
             raise ValueError(
                 f"Points must have a last axis of {self.dimension}, but have shape {points.shape}."

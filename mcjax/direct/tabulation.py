@@ -16,20 +16,23 @@ from numpy.polynomial import chebyshev
 
 from mcjax.core import checks, random
 from mcjax.core.compilation import compiled
+from mcjax.core.display import displayed
 from mcjax.core.pytree import pytree_dataclass
 from mcjax.core.random import Key
-from mcjax.direct.calls import REAL_LINE, as_support, log_values
+from mcjax.direct.calls import as_support, log_values
 from mcjax.direct.search import locate, pick, running_total, sort_floats
 
 _DEGREE = 7
 _MAX_ROUNDS = 24
 
 
+@displayed
 @pytree_dataclass
 class TabulatedQuantile:
     """A quantile function, and a distribution with `sample` and `log_prob`. See `quantile_from_density`.
 
     Attributes:
+        logdensity: as given.
         log_evidence: the log of the density's integral.
         error: the estimate of max |F(quantile(u)) − u|, beyond the rounding of x.
         nonfinite: the log density was NaN or +inf inside the support.
@@ -38,9 +41,9 @@ class TabulatedQuantile:
     """
 
     logdensity: Callable[[Any], Any]
-    support: jax.Array
-    totals: jax.Array
-    coefficients: jax.Array
+    _support: jax.Array
+    _totals: jax.Array
+    _coefficients: jax.Array
     """Of x as a polynomial in the mass passed within a cell, highest power first: (power, cell)."""
     log_evidence: jax.Array
     error: jax.Array
@@ -49,33 +52,38 @@ class TabulatedQuantile:
     exhausted: jax.Array
 
     @property
-    def dtype(self) -> Any:
-        return self.totals.dtype
+    def _dtype(self) -> Any:
+        return self._totals.dtype
 
     def __call__(self, u: Any) -> jax.Array:
-        return compiled(TabulatedQuantile._evaluate, self, jnp.asarray(u, self.dtype))
+        return compiled(TabulatedQuantile._evaluate, self, jnp.asarray(u, self._dtype))
 
     def _evaluate(self, u: jax.Array) -> jax.Array:
-        target = jnp.maximum(u * self.totals[-1], jnp.finfo(self.dtype).tiny)
-        cell = locate(self.totals, target)
-        start = pick(self.totals, cell)
-        share = (target - start) / (pick(self.totals, cell + 1) - start)
-        x = functools.reduce(lambda x, term: x * share + term, [pick(row, cell) for row in self.coefficients])
+        target = jnp.maximum(u * self._totals[-1], jnp.finfo(self._dtype).tiny)
+        cell = locate(self._totals, target)
+        start = pick(self._totals, cell)
+        share = (target - start) / (pick(self._totals, cell + 1) - start)
+        x = functools.reduce(
+            lambda x, term: x * share + term, [pick(row, cell) for row in self._coefficients]
+        )
         usable = ~(self.nonfinite | self.improper) & (u >= 0) & (u <= 1)
-        return jnp.where(usable, jnp.clip(x, *self.support), jnp.nan)
+        return jnp.where(usable, jnp.clip(x, *self._support), jnp.nan)
 
     def sample(self, key: Key | int, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        return self(random.uniform(key, sample_shape, self.dtype))
+        """Draws by inversion, as an array of that shape."""
+        return self(random.uniform(key, sample_shape, self._dtype))
 
     def log_prob(self, x: Any) -> jax.Array:
-        inside = (x >= self.support[0]) & (x <= self.support[1])
+        """The normalised log density, entry by entry."""
+        inside = (x >= self._support[0]) & (x <= self._support[1])
         return jnp.where(inside, jnp.vectorize(self.logdensity)(x) - self.log_evidence, -jnp.inf)
 
 
 def quantile_from_density(
     logdensity: Callable[[Any], Any],
     *,
-    support: Any = REAL_LINE,
+    lower: Any = -np.inf,
+    upper: Any = np.inf,
     center: Any = None,
     scale: Any = 1.0,
     tolerance: float | None = None,
@@ -89,19 +97,19 @@ def quantile_from_density(
 
     Args:
         logdensity: the log density at one point, up to a constant.
-        support: the interval outside which the density is zero.
+        lower, upper: the ends of the interval outside which the density is zero.
         center, scale: where, and on what scale, the search is finest: by default at the support's finite
             ends, or else at 0. They matter for a narrow feature that leaves no trace in the log density
             around it.
         tolerance: for max |F(quantile(u)) − u|. By default 1e-10 in float64 and 1e-5 in float32.
         num_cells: the size of the table.
 
-    >>> quantile = quantile_from_density(lambda x: -x, support=(0, jnp.inf))
+    >>> quantile = quantile_from_density(lambda x: -x, lower=0)
     >>> float(quantile(0.5).round(8))  # log 2
     0.69314718
     """
     checks.function("logdensity", logdensity)
-    support = as_support(support)
+    support = as_support(lower, upper)
     if tolerance is None:
         tolerance = 1e-10 if support.dtype == np.float64 else 1e-5
     table = compiled(
@@ -117,13 +125,13 @@ def quantile_from_density(
         return table
     if table.nonfinite:
         raise ValueError(
-            "logdensity is NaN or +inf inside the support. Pass the support= on which its formula holds "
-            "without overflow, or return -inf where the density is zero."
+            "logdensity is NaN or +inf inside the support. Pass lower= and upper=, between which its formula "
+            "holds without overflow, or return -inf where the density is zero."
         )
     if table.improper:
         raise ValueError(
             "The density is improper: its integral over the support is infinite, or no mass was found. "
-            "Check the sign of logdensity, or say where the mass lies with support=, center= and scale=."
+            "Check the sign of logdensity, or locate the mass with lower=, upper=, center= or scale=."
         )
     if table.exhausted:
         checks.warn(

@@ -18,7 +18,7 @@ _AUDITED = 2**14
 
 
 def draw_under(
-    logdensity: Any, hull: Hull, depths: jax.Array | None, key: Key, num_draws: int, max_rounds: Any
+    logdensity: Any, hull: Hull, depths: jax.Array | None, key: Key, num_draws: int, max_steps: Any
 ) -> tuple[jax.Array, jax.Array]:
     """Draws and the acceptance rate. A draw is NaN if none was found, +inf if the density left its bounds,
     and -inf if the density was NaN.
@@ -75,7 +75,7 @@ def draw_under(
     pending = jnp.where(jnp.isnan(draws), 1 << np.arange(width, dtype=np.uint32), 0).sum(1, dtype=jnp.uint32)
     start = draws, pending, jnp.zeros_like(pending) if depths is None else pending, 0, draws.size
     draws, *_, proposals = jax.lax.while_loop(
-        lambda loop: jnp.any(loop[1] > 0) & (loop[3] < max_rounds), retry, start
+        lambda loop: jnp.any(loop[1] > 0) & (loop[3] < max_steps), retry, start
     )
     if depths is not None:  # the squeeze would hide a density that is not log-concave between the knots
         audit = judge(*hull.quantile((jnp.arange(_AUDITED, dtype=dtype) + 0.5) / _AUDITED), 0)

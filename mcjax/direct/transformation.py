@@ -45,12 +45,14 @@ class Pushforward:
             raise ValueError("inverse does not undo forward on draws from base. forward must be one to one.")
 
     def sample(self, key: Key | int, sample_shape: tuple[int, ...] = ()) -> PyTree:
+        """Draws of Y, with `sample_shape` as their leading axes."""
         if not sample_shape:
             return self.forward(self.base.sample(key))
         draws = jax.vmap(self.sample)(random.split(key, math.prod(sample_shape)))
         return jax.tree.map(lambda leaf: leaf.reshape(*sample_shape, *leaf.shape[1:]), draws)
 
     def log_prob(self, position: PyTree) -> jax.Array:
+        """The log density of Y, for each point along any leading axes. It is -inf outside T's range."""
         return compiled(Pushforward._log_probs, self, as_arrays(position))
 
     def _log_probs(self, positions: PyTree) -> jax.Array:
@@ -103,6 +105,8 @@ def _box_muller(key: Key, num_draws: int) -> Draws:
 
 def erlang(shape: int, key: Key | int, *, rate: Any = 1.0, num_draws: int = 1000) -> Draws:
     """Gamma draws of a whole-number shape k, as sums of k exponentials −log(U) / rate.
+
+    An array of rates gives draws of shape `(num_draws, *rate.shape)`.
 
     >>> float(erlang(3, 0, rate=2.0, num_draws=10_000).draws.mean().round(1))
     1.5

@@ -16,7 +16,7 @@ from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, evolve, named_leaves, ravel
 from mcjax.integration.moments import broken_draws, real_values, report, size_from_spreads, spread
 from mcjax.integration.plain import Integrand
-from mcjax.integration.reduction import Controlled, contradicts, regress, subtract
+from mcjax.integration.reduction import ControlEstimate, contradicts, regress, subtract
 
 _LEAST_BATCHES = 16
 _MOST_CONTROLS = 2000
@@ -27,6 +27,10 @@ def chain_average(integrand: Integrand, draws: PyTree) -> Estimate:
 
     Each chain is one batch, or is cut into as many as make 16 in all, and the error is that of the mean
     of the batch means. Averaging a conditional expectation is Rao–Blackwellisation.
+
+    Args:
+        integrand: f, from one position to a number, an array or a pytree.
+        draws: each leaf (chain, draw, ...), such as `result.draws`.
 
     >>> draws = np.random.default_rng(0).normal(size=(4, 5000))
     >>> round(float(chain_average(jnp.square, draws).mean), 1)
@@ -40,7 +44,7 @@ def chain_average(integrand: Integrand, draws: PyTree) -> Estimate:
 
 def score_control_variates(
     integrand: Integrand, logdensity: Callable[[PyTree], Any], draws: PyTree, *, degree: int = 1
-) -> Controlled:
+) -> ControlEstimate:
     """`chain_average`, with the control variates ΔP + ∇P · ∇log π for the polynomials P up to `degree`.
 
     They have mean zero if π is smooth and vanishes at the edge of its support. For a Gaussian π, they
@@ -123,7 +127,7 @@ def _average(integrand: Integrand, draws: PyTree) -> Estimate:
     return _batch_means(values, bounds, values)
 
 
-def _control(integrand: Integrand, logdensity: Any, draws: PyTree, degree: int) -> Controlled:
+def _control(integrand: Integrand, logdensity: Any, draws: PyTree, degree: int) -> ControlEstimate:
     pooled, bounds = _pooled(draws)
     x = ravel(pooled, 1)
     count, dimension = x.shape
@@ -149,7 +153,7 @@ def _control(integrand: Integrand, logdensity: Any, draws: PyTree, degree: int) 
     parts = [subtract(half[0], beta, half[1]) for half, beta in zip((first, second), betas, strict=True)]
     estimate = _batch_means(jax.tree.map(lambda *halves: jnp.concatenate(halves), *parts), bounds, values)
     check = _batch_means(controls, bounds, controls)
-    return Controlled(
+    return ControlEstimate(
         **vars(evolve(estimate, nonfinite=broken_draws((values, controls)).sum())),
         biased=contradicts(check.mean, check.standard_error, check.mean, len(bounds) - 2),
         coefficients=jax.tree.map(lambda a, b: (a + b) / 2, *betas),

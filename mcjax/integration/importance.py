@@ -10,6 +10,7 @@ import numpy as np
 
 from mcjax.core import checks, random, weights
 from mcjax.core.compilation import compiled
+from mcjax.core.display import displayed
 from mcjax.core.distributions import Distribution, as_distribution
 from mcjax.core.estimate import Estimate
 from mcjax.core.kernel import LogDensity
@@ -33,31 +34,44 @@ from mcjax.integration.plain import Integrand
 
 
 @pytree_dataclass
-class Weighted(Estimate):
+class ImportanceEstimate(Estimate):
     """An `Estimate` by importance sampling.
 
     Attributes:
+        draws: the proposals, along a leading axis.
+        log_weights: theirs, normalised, and smoothed if that was asked for.
         log_evidence: the log of the mean weight, which estimates log ∫γ.
         log_evidence_error: its standard error.
-        weight_ess: (Σw)² / Σw², which unlike `effective_size` ignores the integrand.
+        weight_effective_size: (Σw)² / Σw², which unlike `effective_size` ignores the integrand.
         pareto_k: the tail shape of what is averaged; see `pareto_smooth`.
         collapsed: every weight is zero.
     """
 
     _: KW_ONLY
+    draws: PyTree
+    log_weights: Any
     log_evidence: Any
     log_evidence_error: Any
-    weight_ess: Any
+    weight_effective_size: Any
     pareto_k: Any
     collapsed: Any
 
 
-class Resampled(NamedTuple):
-    """What `importance_resampling` returns. The diagnostics are those of `Weighted`."""
+@displayed
+class ResamplingResult(NamedTuple):
+    """What `importance_resampling` returns.
+
+    Attributes:
+        draws: equally weighted, along a leading axis, in random order.
+        log_evidence, log_evidence_error, pareto_k, collapsed: as in `ImportanceEstimate`.
+        effective_size: (Σw)² / Σw² of the proposals' weights.
+        nonfinite: how many weights were NaN or +inf.
+    """
 
     draws: PyTree
     log_evidence: jax.Array
-    weight_ess: jax.Array
+    log_evidence_error: jax.Array
+    effective_size: jax.Array
     pareto_k: jax.Array
     nonfinite: jax.Array
     collapsed: jax.Array
@@ -72,7 +86,7 @@ def importance_sampling(
     num_draws: int = 10_000,
     self_normalize: bool = True,
     smooth: bool = False,
-) -> Weighted:
+) -> ImportanceEstimate:
     """E f(X) under π ∝ γ, as Σ w f / Σ w or, for a normalised γ, as the unbiased Σ w f / n.
 
     Weights that are all zero or NaN are an error. A Pareto k above 0.5, which means an infinite variance,
@@ -108,13 +122,15 @@ def importance_sampling(
     return result
 
 
-def normalizing_constant(
+def evidence(
     logdensity: LogDensity, proposal: Any, key: Key | int, *, num_draws: int = 10_000
-) -> Weighted:
+) -> ImportanceEstimate:
     """Z = ∫γ, as the mean weight, which is unbiased. Where Z is beyond the floats, read `log_evidence`.
 
+    The arguments are those of `importance_sampling`.
+
     >>> from numpyro.distributions import Cauchy
-    >>> round(float(normalizing_constant(lambda x: -x**2 / 2, Cauchy(0, 1), 0).mean), 1)  # √(2π)
+    >>> round(float(evidence(lambda x: -x**2 / 2, Cauchy(0, 1), 0).mean), 1)  # √(2π)
     2.5
     """
     count = checks.count("num_draws", num_draws, LEAST_DRAWS)
@@ -133,12 +149,17 @@ def importance_resampling(
     num_proposals: int | None = None,
     resampling: str = "systematic",
     smooth: bool = False,
-) -> Resampled:
+) -> ResamplingResult:
     """Unweighted draws, in random order, picked from the proposals in proportion to their weights.
 
-    Their law tends to π as `num_proposals` grows; by default it is 20 for each draw, and at least 10,000.
-    They repeat, and carry at most `weight_ess` draws' worth of information. `resampling` is "systematic",
-    "stratified", "residual" or "multinomial".
+    Their law tends to π as `num_proposals` grows. They repeat, and carry at most `effective_size` draws'
+    worth of information.
+
+    Args:
+        logdensity, proposal, key, smooth: as in `importance_sampling`.
+        num_draws: how many to pick.
+        num_proposals: how many to pick from. By default 20 for each draw, and at least 10,000.
+        resampling: a scheme of `mcjax.smc.resample`.
 
     >>> from numpyro.distributions import Cauchy
     >>> round(float(importance_resampling(lambda x: -x**2 / 2, Cauchy(0, 1), 0).draws.std()))
@@ -163,7 +184,7 @@ def _problem(logdensity: LogDensity, proposal: Any, key: Any) -> tuple[Callable[
     return checks.function("logdensity", logdensity), as_distribution(proposal), random.key_words(key)
 
 
-def _report_weights(result: Weighted | Resampled) -> None:
+def _report_weights(result: ImportanceEstimate | ResamplingResult) -> None:
     if checks.is_traced(result):
         return
     if result.collapsed:
@@ -177,7 +198,7 @@ def _report_weights(result: Weighted | Resampled) -> None:
         )
 
 
-def _report_tail(result: Weighted | Resampled, smooth: bool) -> None:
+def _report_tail(result: ImportanceEstimate | ResamplingResult, smooth: bool) -> None:
     if not checks.is_traced(result) and result.pareto_k > (0.7 if smooth else 0.5):
         checks.warn(
             f"Pareto k is {float(result.pareto_k):.2f}: the weights appear to have infinite variance, so the "
@@ -198,19 +219,27 @@ def _describe(log_weights: jax.Array, pareto_k: jax.Array) -> dict[str, Any]:
     return {
         "log_evidence": log_total - np.log(count).item(),
         "log_evidence_error": spread(jnp.exp(log_shares) - 1 / count, 1 - 1 / count),
-        "weight_ess": weights.effective_size(log_weights),
+        "weight_effective_size": weights.effective_size(log_weights),
         "pareto_k": pareto_k,
         "nonfinite": jnp.isnan(log_weights).sum(),
         "collapsed": log_total == -jnp.inf,
     }
 
 
-def _normalize(logdensity: Any, proposal: Distribution, key: Key, num_draws: int) -> Weighted:
-    _, log_weights = _weigh(logdensity, proposal, key, num_draws)
+def _normalize(logdensity: Any, proposal: Distribution, key: Key, num_draws: int) -> ImportanceEstimate:
+    points, log_weights = _weigh(logdensity, proposal, key, num_draws)
     about = _describe(log_weights, smooth_tail(log_weights)[1])
     constant = jnp.exp(about["log_evidence"])
     error, size = constant * about["log_evidence_error"], jnp.full_like(constant, num_draws)
-    return Weighted(constant, error, size, degrees_of_freedom=num_draws - 1, **about)
+    return ImportanceEstimate(
+        constant,
+        error,
+        size,
+        degrees_of_freedom=num_draws - 1,
+        draws=points,
+        log_weights=jax.nn.log_softmax(log_weights),
+        **about,
+    )
 
 
 def _estimate(
@@ -221,7 +250,7 @@ def _estimate(
     num_draws: int,
     self_normalize: bool,
     smooth: bool,
-) -> Weighted:
+) -> ImportanceEstimate:
     points, raw = _weigh(logdensity, proposal, key, num_draws)
     values = real_values("integrand", integrand, points)
     values = jax.tree.map(lambda leaf: jnp.where(along_draws(raw, leaf) == -jnp.inf, 0, leaf), values)
@@ -254,8 +283,14 @@ def _estimate(
 
     summaries = jax.tree.map(summarise, values)
     mean, error, plain = (jax.tree.map(lambda leaf, row=row: leaf[row], summaries) for row in range(3))
-    estimate = Weighted(
-        mean, error, size_from_spreads(plain, error, num_draws), degrees_of_freedom=num_draws - 1, **about
+    estimate = ImportanceEstimate(
+        mean,
+        error,
+        size_from_spreads(plain, error, num_draws),
+        degrees_of_freedom=num_draws - 1,
+        draws=points,
+        log_weights=jax.nn.log_softmax(log_weights),
+        **about,
     )
     return evolve(estimate, nonfinite=broken_draws((values, jnp.minimum(jnp.exp(raw), 1))).sum())
 
@@ -268,13 +303,13 @@ def _resample(
     num_proposals: int,
     resampling: str,
     smooth: bool,
-) -> Resampled:
+) -> ResamplingResult:
     proposal_key, pick_key, order_key = random.split(key, 3)
     points, raw = _weigh(logdensity, proposal, proposal_key, num_proposals)
     smoothed, pareto_k = smooth_tail(raw)
     about = _describe(raw, pareto_k)
-    del about["log_evidence_error"]
+    about["effective_size"] = about.pop("weight_effective_size")
     picked = draw_ancestors(weights.clean(smoothed if smooth else raw)[0], pick_key, num_draws, resampling)
     picked = picked[jnp.argsort(random.uniform(order_key, (num_draws,)))]
     failed = ~jnp.isfinite(about["log_evidence"])
-    return Resampled(jax.tree.map(lambda leaf: blank(failed, leaf[picked]), points), **about)
+    return ResamplingResult(jax.tree.map(lambda leaf: blank(failed, leaf[picked]), points), **about)

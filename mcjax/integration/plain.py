@@ -20,7 +20,7 @@ Integrand = Callable[[PyTree], PyTree]
 
 
 @pytree_dataclass
-class Average(Estimate):
+class PlainEstimate(Estimate):
     """An `Estimate` that may have stopped early.
 
     Attributes:
@@ -47,7 +47,7 @@ def expectation(
     absolute_error: Any = None,
     relative_error: Any = None,
     chunk_size: int | None = None,
-) -> Average:
+) -> PlainEstimate:
     """E f(X), as the mean of f over independent draws, in constant memory.
 
     Args:
@@ -78,7 +78,7 @@ def integrate(
     absolute_error: Any = None,
     relative_error: Any = None,
     chunk_size: int | None = None,
-) -> Average:
+) -> PlainEstimate:
     """∫ f(x) dx over the box from `lower` to `upper`: its volume times the mean of f at uniform points.
 
     x has the shape of the corners. The options are those of `expectation`.
@@ -107,7 +107,7 @@ def over_box(integrand: Integrand, lower: jax.Array, upper: jax.Array, uniforms:
 
 def _average(
     chunk: Chunk, key: Any, num_draws: Any, absolute: Any, relative: Any, chunk_size: Any
-) -> Average:
+) -> PlainEstimate:
     precision = None
     if absolute is not None or relative is not None:
         precision = (
@@ -125,7 +125,7 @@ def _average(
     return result
 
 
-def _run(chunk: Chunk, precision: Any, key: Key, num_draws: int, chunk_size: int | None) -> Average:
+def _run(chunk: Chunk, precision: Any, key: Key, num_draws: int, chunk_size: int | None) -> PlainEstimate:
     def precise(moments: Moments, least: float) -> jax.Array:
         pairs = zip(jax.tree.leaves(moments.mean), jax.tree.leaves(moments.error), strict=True)
         met = [
@@ -137,11 +137,13 @@ def _run(chunk: Chunk, precision: Any, key: Key, num_draws: int, chunk_size: int
     enough = None if precision is None else lambda moments: precise(moments, 0)
     moments = accumulate(chunk, key, num_draws, chunk_size, enough)
     exhausted = jnp.asarray(False) if precision is None else ~precise(moments, -1)
-    return Average(**vars(moments.estimate(num_draws)), num_draws=moments.num_draws, exhausted=exhausted)
+    return PlainEstimate(
+        **vars(moments.estimate(num_draws)), num_draws=moments.num_draws, exhausted=exhausted
+    )
 
 
 @pytree_dataclass
-class Ratio(Estimate):
+class RatioEstimate(Estimate):
     """An `Estimate` of a ratio.
 
     Attributes:
@@ -160,10 +162,15 @@ def ratio(
     *,
     num_draws: int = 100_000,
     chunk_size: int | None = None,
-) -> Ratio:
+) -> RatioEstimate:
     """θ = E A(X) / E B(X) from shared draws, with the delta method's variance Var(A − θB) / (n (E B)²).
 
-    The denominator is a scalar. The draws are made twice, from one key, to stay in constant memory.
+    The draws are made twice, from one key, to stay in constant memory.
+
+    Args:
+        numerator: A, from one draw to a number, an array or a pytree.
+        denominator: B, from one draw to a number.
+        distribution, key, num_draws, chunk_size: as in `expectation`.
 
     >>> above = ratio(lambda x: x * (x > 0), lambda x: x > 0, jax.random.normal, 0)  # E[X | X > 0]
     >>> round(float(above.mean), 1)
@@ -182,7 +189,7 @@ def ratio(
 
 def _ratio(
     numerator: Any, denominator: Any, sampler: Any, key: Key, num_draws: int, chunk_size: Any
-) -> Ratio:
+) -> RatioEstimate:
     def pairs(key: Key, count: int) -> tuple[PyTree, jax.Array]:
         points = draw(sampler, key, count)
         below = real_values("denominator", denominator, points)
@@ -200,4 +207,4 @@ def _ratio(
     quotient = jax.tree.map(lambda mean: mean / mean_below, mean_above)
     estimate = accumulate(residuals, key, num_draws, chunk_size).part(0).estimate(num_draws)
     estimate = evolve(estimate, mean=quotient, nonfinite=first.nonfinite)
-    return Ratio(**vars(estimate), unstable=~(4 * first.error[1] < jnp.abs(mean_below)))
+    return RatioEstimate(**vars(estimate), unstable=~(4 * first.error[1] < jnp.abs(mean_below)))

@@ -22,8 +22,10 @@ _ALARM = 6.0  # standard errors
 
 
 @pytree_dataclass
-class Checked(Estimate):
+class CheckedEstimate(Estimate):
     """An `Estimate` that rests on something the user claimed, which the draws also test.
+
+    For `antithetic`, the claim is that `reflect` keeps the law.
 
     Attributes:
         biased: the draws contradict the claim by over six standard errors.
@@ -34,7 +36,7 @@ class Checked(Estimate):
 
 
 @pytree_dataclass
-class Controlled(Checked):
+class ControlEstimate(CheckedEstimate):
     """An `Estimate` by control variates.
 
     Attributes:
@@ -62,7 +64,7 @@ def antithetic(
     reflect: Callable[[PyTree], PyTree],
     num_pairs: int = 50_000,
     chunk_size: int | None = None,
-) -> Checked:
+) -> CheckedEstimate:
     """The mean of (f(X) + f(R X)) / 2, for a map R that keeps the law of X.
 
     Against 2 · num_pairs plain draws, the variance is multiplied by 1 + corr(f(X), f(R X)): a gain for a
@@ -90,7 +92,7 @@ def antithetic(
 
 def _antithetic(
     integrand: Any, reflect: Any, sampler: Any, key: Key, num_draws: int, chunk_size: Any
-) -> Checked:
+) -> CheckedEstimate:
     def halves(key: Key, count: int) -> PyTree:
         points = draw(sampler, key, count)
         mirrored = jax.vmap(lambda x: conform("reflect", reflect(x), x))(points)
@@ -100,7 +102,9 @@ def _antithetic(
     moments = accumulate(halves, key, num_draws, chunk_size)
     even, odd = moments.part(0), moments.part(1)
     estimate = even.estimate(num_draws, jax.tree.map(jnp.hypot, even.deviation, odd.deviation))
-    return Checked(**vars(estimate), biased=contradicts(odd.mean, odd.error, even.mean, num_draws - 1))
+    return CheckedEstimate(
+        **vars(estimate), biased=contradicts(odd.mean, odd.error, even.mean, num_draws - 1)
+    )
 
 
 def control_variates(
@@ -114,7 +118,7 @@ def control_variates(
     num_draws: int = 100_000,
     num_pilot: int | None = None,
     chunk_size: int | None = None,
-) -> Controlled:
+) -> ControlEstimate:
     """The mean of f(X) − β · (C(X) − E C). The best β multiplies the variance by 1 − R².
 
     Args:
@@ -179,7 +183,7 @@ def _control(
     num_pilot: int | None,
     num_draws: int,
     chunk_size: Any,
-) -> Controlled:
+) -> ControlEstimate:
     def evaluate(key: Key, count: int) -> tuple[PyTree, jax.Array]:
         points = draw(sampler, key, count)
         found = ravel(real_values("controls", controls, points), 1)
@@ -206,7 +210,7 @@ def _control(
     moments = accumulate(adjusted, key, num_draws, chunk_size)
     biased = contradicts(moments.mean[2], moments.error[2], means, num_draws - 1)
     estimate = moments.part(0).estimate(num_draws, moments.deviation[1])
-    return Controlled(**vars(estimate), biased=biased, coefficients=beta)
+    return ControlEstimate(**vars(estimate), biased=biased, coefficients=beta)
 
 
 def rao_blackwell(
@@ -220,8 +224,13 @@ def rao_blackwell(
 ) -> Estimate:
     """E Y as the mean of E[Y | X], which removes E Var(Y | X) from the variance.
 
-    Given Var(Y | X) as `conditional_variance`, `effective_size` counts draws of Y, and so shows the
-    gain. For the draws of a chain, pass the conditional mean to `chain_average`.
+    For the draws of a chain, pass the conditional mean to `chain_average`.
+
+    Args:
+        conditional_mean: x ↦ E[Y | X = x].
+        distribution, key, num_draws, chunk_size: as in `expectation`, for X.
+        conditional_variance: x ↦ Var(Y | X = x). With it `effective_size` counts draws of Y, and so
+            shows the gain.
 
     >>> # Y | X ~ Poisson(X), and X is exponential.
     >>> same = lambda x: x

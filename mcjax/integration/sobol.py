@@ -22,20 +22,20 @@ def quasi_monte_carlo(
     upper: Any,
     key: Key | int,
     *,
-    num_points: int = 4096,
+    num_draws: int = 4096,
     num_replicates: int = 16,
 ) -> Estimate:
     """∫ f(x) dx over a box, on SciPy's Sobol points under Owen's nested uniform scrambling.
 
     Each replicate is scrambled independently and is unbiased, so their spread gives the error. For a
-    smooth f it falls almost as num_points^(−3/2). For an expectation, integrate f(quantile(u)) over the
+    smooth f it falls almost as num_draws^(−3/2). For an expectation, integrate f(quantile(u)) over the
     unit cube.
 
     Args:
         integrand: f, from one point, shaped like the corners, to a number, an array or a pytree.
         lower, upper: the corners of the box.
         key: a JAX key or an integer seed.
-        num_points: in each replicate, a power of two.
+        num_draws: in each replicate, a power of two.
         num_replicates: the interval has one degree of freedom fewer.
 
     >>> estimate = quasi_monte_carlo(lambda x: jnp.exp(x.sum()), [0, 0], [1, 1], 0)
@@ -44,14 +44,14 @@ def quasi_monte_carlo(
     """
     checks.function("integrand", integrand)
     lower, upper = as_box(lower, upper)
-    num_points = checks.count("num_points", num_points, minimum=2)
-    depth = num_points.bit_length() - 1
-    if num_points != 2**depth or depth > 30:
+    num_draws = checks.count("num_draws", num_draws, minimum=2)
+    depth = num_draws.bit_length() - 1
+    if num_draws != 2**depth or depth > 30:
         raise ValueError(
-            f"num_points must be a power of two up to 2**30, for balance, but is {num_points}. "
+            f"num_draws must be a power of two up to 2**30, for balance, but is {num_draws}. "
             f"Use {2 ** min(depth, 30)}."
         )
-    cells = _sobol_cells(lower.size, depth).reshape(num_points, *lower.shape)
+    cells = _sobol_cells(lower.size, depth).reshape(num_draws, *lower.shape)
     replicates = checks.count("num_replicates", num_replicates, minimum=2)
     result = compiled(_replicate, integrand, lower, upper, cells, random.key_words(key), count=replicates)
     report(result)

@@ -31,7 +31,7 @@ _LEAST_FREEDOM = 8  # with fewer degrees, a 95% interval that assumes many cover
 
 
 @pytree_dataclass
-class Stratified(Estimate):
+class StratifiedEstimate(Estimate):
     """An `Estimate` by stratification.
 
     Attributes:
@@ -55,7 +55,7 @@ def stratified(
     num_draws: int | None = None,
     allocation: Any = "proportional",
     num_pilot: int = 100,
-) -> Stratified:
+) -> StratifiedEstimate:
     """Σ pₖ × (the mean of f over nₖ draws within stratum k), with variance Σ pₖ² σₖ² / nₖ.
 
     Args:
@@ -142,7 +142,7 @@ def _apportion(shares: jax.Array, total: int) -> jax.Array:
 
 def _stratify(
     integrand: Any, draw_within: Any, masses: Any, allocation: Any, key: Key, num_draws: int, num_pilot: int
-) -> Stratified:
+) -> StratifiedEstimate:
     def evaluate(strata: Any, key: Key) -> PyTree:
         with checks.traceable("draw_within"):
             points = jax.vmap(draw_within)(strata, random.split(key, len(strata)))
@@ -193,7 +193,7 @@ def _stratify(
     mean, error, plain, freedom = (
         jax.tree.map(lambda leaf, row=row: leaf[row], summaries) for row in range(4)
     )
-    return Stratified(
+    return StratifiedEstimate(
         mean,
         error,
         size_from_spreads(plain, error, num_draws),

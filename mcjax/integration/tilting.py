@@ -14,34 +14,34 @@ from mcjax.core.pytree import pytree_dataclass
 from mcjax.core.random import Key
 from mcjax.direct.search import first_float
 from mcjax.integration.moments import accumulate, chunking, real_values, report
-from mcjax.integration.reduction import Checked, contradicts
+from mcjax.integration.reduction import CheckedEstimate, contradicts
 
 
 @pytree_dataclass
-class Tilted(Checked):
+class TailEstimate(CheckedEstimate):
     """An `Estimate` of a tail probability.
 
     Attributes:
         tilt: the λ that was used.
-        log_probability: the log of `mean`, for when that is too small for a float.
+        log_mean: the log of `mean`, for when that is too small for a float.
     """
 
     _: KW_ONLY
     tilt: Any
-    log_probability: Any
+    log_mean: Any
 
 
 def tail_probability(
     cumulant: Callable[[Any], Any],
     draw_tilted: Callable[[Any, Key], Any],
-    threshold: Any,
     key: Key | int,
     *,
+    threshold: Any,
     num_terms: int = 1,
-    side: str = "upper",
+    below: bool = False,
     num_draws: int = 100_000,
     chunk_size: int | None = None,
-) -> Tilted:
+) -> TailEstimate:
     """P(S ≥ threshold), for a sum S of n independent terms, by exponential tilting.
 
     The terms are drawn with their density times exp(λx − Λ(λ)), where λ solves n Λ′(λ) = threshold, so
@@ -51,14 +51,14 @@ def tail_probability(
     Args:
         cumulant: Λ(λ) = log E exp(λX), for one term.
         draw_tilted: `draw_tilted(λ, key)` draws one tilted term.
-        threshold: for the sum.
         key: a JAX key or an integer seed.
+        threshold: for the sum.
         num_terms: n.
-        side: "lower" gives P(S ≤ threshold).
+        below: estimate P(S ≤ threshold) instead.
         num_draws, chunk_size: as in `expectation`.
 
     >>> shifted = lambda tilt, key: tilt + jax.random.normal(key)
-    >>> f"{tail_probability(lambda tilt: tilt**2 / 2, shifted, 4.0, 0).mean:.1e}"
+    >>> f"{tail_probability(lambda tilt: tilt**2 / 2, shifted, 0, threshold=4.0).mean:.1e}"
     '3.2e-05'
     """
     num_terms = checks.count("num_terms", num_terms)
@@ -68,7 +68,7 @@ def tail_probability(
         checks.function("draw_tilted", draw_tilted),
         checks.number("threshold", threshold, lambda x: x.ndim == 0, "a scalar"),
         random.key_words(key),
-        sign=1 if checks.choice("side", side, ("upper", "lower")) == "upper" else -1,
+        sign=-1 if checks.choice("below", below, (False, True)) else 1,
         num_terms=num_terms,
         **chunking(num_draws, chunk_size or int(np.clip(2**18 // num_terms, 16, 2**14))),
     )
@@ -81,7 +81,7 @@ def tail_probability(
             "draw_tilted does not match cumulant, so the estimate is biased: cumulant(0) must be 0, and the "
             f"draws at the tilt {float(result.tilt):.4g} must average to its slope there."
         )
-    elif result.log_probability == -np.inf:
+    elif result.log_mean == -np.inf:
         checks.warn("No draw reached the threshold, even tilted. It may lie beyond the support of the sum.")
     return result
 
@@ -95,7 +95,7 @@ def _estimate(
     num_terms: int,
     num_draws: int,
     chunk_size: int,
-) -> Tilted:
+) -> TailEstimate:
     threshold = jnp.asarray(threshold * 1.0, jnp.result_type(threshold * 1.0))
     curve = jax.value_and_grad(lambda tilt: checks.log_value("cumulant", cumulant(tilt)))
     zero = jnp.zeros_like(threshold)
@@ -124,10 +124,10 @@ def _estimate(
     # Chernoff's bound is kept apart, so that what is averaged lies between 0 and 1.
     moments, log_bound = accumulate(hits, key, num_draws, chunk_size), num_terms * value - tilt * threshold
     (scaled, overshoot), (error, overshoot_error) = moments.mean, moments.error
-    log_probability = log_bound + jnp.log(scaled)
-    mean, relative = jnp.exp(log_probability), jnp.where(scaled == 0, 0, error / scaled)
+    log_mean = log_bound + jnp.log(scaled)
+    mean, relative = jnp.exp(log_mean), jnp.where(scaled == 0, 0, error / scaled)
     mismatch = overshoot - (num_terms * slope - threshold)
-    return Tilted(
+    return TailEstimate(
         mean,
         mean * relative,
         (1 - mean) / (mean * relative**2),
@@ -135,5 +135,5 @@ def _estimate(
         degrees_of_freedom=num_draws - 1,
         biased=contradicts(mismatch, overshoot_error, threshold, num_draws - 1) | (jnp.abs(at_zero) > 1e-5),
         tilt=tilt,
-        log_probability=log_probability,
+        log_mean=log_mean,
     )

@@ -1,24 +1,34 @@
 """Sequential Monte Carlo: resampling, filters, smoothers, samplers and particle MCMC."""
 
 from mcjax.core.resampling import resample, resample_conditional
-from mcjax.smc.annealing import annealed_importance
-from mcjax.smc.exact import forward_algorithm, kalman_filter, kalman_smoother
+from mcjax.smc.annealing import AnnealingResult, annealed_importance
+from mcjax.smc.exact import ForwardResult, KalmanResult, forward_algorithm, kalman_filter, kalman_smoother
 from mcjax.smc.feynman_kac import FeynmanKac
 from mcjax.smc.filters import ParticleFilter
 from mcjax.smc.gaussian import GaussianNoiseModel
+from mcjax.smc.islands import Stages
 from mcjax.smc.models import StateSpaceModel, simulate
 from mcjax.smc.particle_mcmc import PMMH, ParticleGibbs, ParticlePosterior, choose_num_particles
-from mcjax.smc.samplers import multilevel_splitting, sample
-from mcjax.smc.smoothers import smooth, smooth_fixed_lag
-from mcjax.smc.sweeps import run_filter
+from mcjax.smc.samplers import SMCResult, SplittingEstimate, multilevel_splitting, sample
+from mcjax.smc.series import FilterResult, History, run_filter
+from mcjax.smc.smoothers import SmoothResult, smooth, smooth_fixed_lag
 
 __all__ = [
     "PMMH",
+    "AnnealingResult",
     "FeynmanKac",
+    "FilterResult",
+    "ForwardResult",
     "GaussianNoiseModel",
+    "History",
+    "KalmanResult",
     "ParticleFilter",
     "ParticleGibbs",
     "ParticlePosterior",
+    "SMCResult",
+    "SmoothResult",
+    "SplittingEstimate",
+    "Stages",
     "StateSpaceModel",
     "annealed_importance",
     "choose_num_particles",

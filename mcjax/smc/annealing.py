@@ -9,6 +9,7 @@ import numpy as np
 
 from mcjax.core import checks, random
 from mcjax.core.compilation import compiled
+from mcjax.core.display import displayed
 from mcjax.core.kernel import Kernel, LogDensity, as_kernel
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree
@@ -23,13 +24,23 @@ from mcjax.smc.samplers import as_draws, as_ladder, check_outside
 _FEW = 20  # with a smaller effective size, the weights' variance is itself a guess
 
 
+@displayed
 class AnnealingResult(NamedTuple):
+    """What `annealed_importance` returns.
+
+    Attributes:
+        draws: independent and weighted, shaped like `prior_draws`.
+        log_weights: normalised.
+        log_evidence: the log of an unbiased estimate of ∫ prior × likelihood.
+        log_evidence_error: its standard error.
+        effective_size: (Σw)² / Σw².
+        nonfinite: a density was NaN or +inf at some point, which counted as impossible.
+    """
+
     draws: PyTree
     log_weights: jax.Array
-    """Normalised."""
     log_evidence: jax.Array
-    """The log of an unbiased estimate."""
-    standard_error: jax.Array
+    log_evidence_error: jax.Array
     effective_size: jax.Array
     nonfinite: jax.Array
 
@@ -65,11 +76,11 @@ def _anneal(
     # The prior draws stand in for the flow's first step.
     state = flow.init(None, key)._replace(particles=(draws, jnp.zeros(total, bool)), time=jnp.int32(1))
     state, broken = scan(flow, state, key, len(betas) - 1, record=lambda _, info: info.nonfinite)
-    (particles, faults), alive = state.particles, state.log_likelihood > -math.inf
+    (particles, faults), alive = state.particles, state.log_evidence > -math.inf
     size = jnp.where(alive, state.effective_size, 0)
     error = jnp.sqrt(jnp.maximum(total / size - 1, 0) / (total - 1))
     result = AnnealingResult(
-        particles, state.log_weights, state.log_likelihood, error, size, broken.any() | faults.any()
+        particles, state.log_weights, state.log_evidence, error, size, broken.any() | faults.any()
     )
     return result, count_outside(logprior, draws)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from mcjax.core import checks, weights
 from mcjax.core.compilation import compiled
+from mcjax.core.display import displayed
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree
 from mcjax.smc import models
@@ -15,18 +16,32 @@ from mcjax.smc.feynman_kac import as_series, take
 from mcjax.smc.gaussian import GaussianNoise, as_floats, whitener
 
 
+@displayed
 class KalmanResult(NamedTuple):
-    log_likelihood: jax.Array
+    """What `kalman_filter` and `kalman_smoother` return.
+
+    Attributes:
+        log_evidence: log p(y₀, …, y_T), the log likelihood of the model's parameters.
+        mean: (time, *state shape).
+        covariance: (time, *state shape, *state shape): variances, for a scalar state.
+    """
+
+    log_evidence: jax.Array
     mean: jax.Array
-    """(time, *state shape)."""
     covariance: jax.Array
-    """(time, *state shape, *state shape): variances, for a scalar state."""
 
 
+@displayed
 class ForwardResult(NamedTuple):
-    log_likelihood: jax.Array
+    """What `forward_algorithm` returns.
+
+    Attributes:
+        log_evidence: log p(y₀, …, y_T).
+        probabilities: P(xₜ = k | y₀, …, yₜ), as (time, state).
+    """
+
+    log_evidence: jax.Array
     probabilities: jax.Array
-    """P(xₜ = k | y₀, …, yₜ), as (time, state)."""
 
 
 def _kalman(model: Any, observations: jax.Array, inputs: PyTree, smooth: bool) -> KalmanResult:
@@ -70,7 +85,7 @@ def _run_kalman(model: Any, observations: Any, inputs: PyTree, smooth: bool) -> 
     models.check_inputs(inputs, leading_size(observations))
     models.require_inputs(model, inputs)
     result = compiled(_kalman, model, observations, inputs, smooth=smooth)
-    if not checks.is_traced(result) and not np.isfinite(result.log_likelihood):
+    if not checks.is_traced(result) and not np.isfinite(result.log_evidence):
         checks.warn("The Kalman log likelihood is not finite. Look for infinite observations or NaN inputs.")
     return result
 
@@ -78,7 +93,12 @@ def _run_kalman(model: Any, observations: Any, inputs: PyTree, smooth: bool) -> 
 def kalman_filter(model: Any, observations: Any, *, inputs: PyTree = None) -> KalmanResult:
     """The moments of p(xₜ | y₀, …, yₜ) for a `LinearGaussian` model, and its log likelihood.
 
-    NaN entries are missing. The result is differentiable in the model.
+    The result is differentiable in the model.
+
+    Args:
+        model: an `mcjax.targets.LinearGaussian`.
+        observations: an array with a leading time axis. NaN entries are missing.
+        inputs: one row for each time step, if the model has an `input_matrix`.
 
     >>> from mcjax.targets import LinearGaussian
     >>> kalman_filter(LinearGaussian.local_level(1.0, 1.0), [2.0, np.nan]).mean.round(3).tolist()
@@ -89,6 +109,8 @@ def kalman_filter(model: Any, observations: Any, *, inputs: PyTree = None) -> Ka
 
 def kalman_smoother(model: Any, observations: Any, *, inputs: PyTree = None) -> KalmanResult:
     """The moments of xₜ given the whole series, by the Rauch–Tung–Striebel recursion.
+
+    The arguments are those of `kalman_filter`.
 
     >>> from mcjax.targets import LinearGaussian
     >>> kalman_smoother(LinearGaussian.local_level(1.0, 1.0), [np.nan, 3.0]).mean.round(3).tolist()
@@ -116,7 +138,7 @@ def forward_algorithm(initial: Any, transition: Any, loglikelihoods: Any) -> For
         loglikelihoods: log g(yₜ | xₜ = k), as (time, K). A row of NaN is a missing observation.
 
     >>> result = forward_algorithm([0.5, 0.5], [[0.9, 0.1], [0.1, 0.9]], np.log([[0.9, 0.1]] * 3))
-    >>> round(float(np.exp(result.log_likelihood)), 4)
+    >>> round(float(np.exp(result.log_evidence)), 4)
     0.3042
     """
     initial, transition = as_floats("initial", initial), as_floats("transition", transition)

@@ -34,7 +34,7 @@ class ParticleState(NamedTuple):
     particles: PyTree
     log_weights: jax.Array
     """Normalised."""
-    log_likelihood: jax.Array
+    log_evidence: jax.Array
     effective_size: jax.Array
     time: jax.Array
     """The number of steps taken."""
@@ -184,7 +184,7 @@ class ParticleKernel(Kernel):
         log_weights, num_broken = weights.clean(log_weights)
         log_weights, increment = weights.normalize(log_weights)
         effective_size = jnp.where(increment > -jnp.inf, 1 / jnp.sum(jnp.exp(log_weights) ** 2), 0)
-        total, no = state.log_likelihood + increment, jnp.asarray(False)
+        total, no = state.log_evidence + increment, jnp.asarray(False)
         return (
             ParticleState(state.position, particles, log_weights, total, effective_size, state.time + 1),
             ParticleInfo(increment, effective_size, no, num_broken > 0, increment == -jnp.inf, no),
@@ -203,7 +203,7 @@ class ParticleKernel(Kernel):
             position,
             particles=jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), particle),
             log_weights=jnp.full(size, -jnp.log(jnp.asarray(size, dtype))),
-            log_likelihood=jnp.zeros((), dtype),
+            log_evidence=jnp.zeros((), dtype),
             effective_size=jnp.asarray(size, dtype),
             time=jnp.int32(0),
         )
@@ -233,7 +233,7 @@ def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
 class FeynmanKac(ParticleKernel):
     """Sequential importance sampling for any growing target, with or without resampling.
 
-    To reach targets πₜ by proposals qₜ, take the potential πₜ / (πₜ₋₁ qₜ). `log_likelihood` then
+    To reach targets πₜ by proposals qₜ, take the potential πₜ / (πₜ₋₁ qₜ). `log_evidence` then
     estimates the log of πₜ's normalising constant. A growing particle lives in an array of its final size.
 
     Args:
@@ -257,7 +257,7 @@ class FeynmanKac(ParticleKernel):
     ...     jnp.arange(3),
     ...     num_particles=10_000,
     ... )
-    >>> round(16 * float(jnp.exp(run_filter(walk, 0).log_likelihood)))
+    >>> round(16 * float(jnp.exp(run_filter(walk, 0).log_evidence)))
     5
     """
 

@@ -17,7 +17,7 @@ from mcjax.core.random import Key
 from mcjax.smc import models
 from mcjax.smc.feynman_kac import Flow, ParticleInfo, ParticleKernel, ParticleState, as_series, take
 from mcjax.smc.models import has, invoke, log_state, require, sample_state
-from mcjax.smc.sweeps import report
+from mcjax.smc.series import report
 
 
 class Datum(NamedTuple):

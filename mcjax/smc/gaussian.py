@@ -115,26 +115,32 @@ class GaussianNoise:
             _check_covariance(name, getattr(self, name), definite=name == "observation_covariance")
 
     def draw_initial(self, u: Any, key: Key) -> jax.Array:
+        """x₀ ~ N(m₀, P₀)."""
         return self.draw_transition(None, u, key)
 
     def draw_transition(self, previous: Any, u: Any, key: Key) -> jax.Array:
+        """The next state."""
         mean, covariance = self._prior(previous, u)
         return (mean + _noise(covariance, key)).reshape(np.shape(self.initial_mean))
 
     def draw_observation(self, x: jax.Array, u: Any, key: Key) -> jax.Array:
+        """y ~ N(H x, R)."""
         y = self._matrix("observation_matrix") @ jnp.ravel(x) + _noise(
             self._matrix("observation_covariance"), key
         )
         return y.reshape(np.shape(self.observation_covariance)[:1])
 
     def log_initial(self, x: jax.Array, u: Any) -> jax.Array:
+        """The density of `draw_initial`."""
         return self.log_transition(x, None, u)
 
     def log_transition(self, x: jax.Array, previous: Any, u: Any) -> jax.Array:
+        """The density of `draw_transition`."""
         mean, covariance = self._prior(previous, u)
         return _log_normal(jnp.ravel(x) - mean, covariance, mean.size)
 
     def log_observation(self, y: jax.Array, x: jax.Array, u: Any) -> jax.Array:
+        """The density of those entries of y that are not NaN."""
         seen = self._measurement(y)
         return _log_normal(seen.value - seen.matrix @ jnp.ravel(x), seen.noise, seen.num_seen)
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import random, weights
+from mcjax.core.display import displayed
 from mcjax.core.kernel import LogDensity
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree, pytree_dataclass, select, static
@@ -23,18 +24,26 @@ from mcjax.smc.moves import AutomaticMoves, GivenMoves
 from mcjax.smc.rejuvenation import Population
 
 
+@displayed
 class Stages(NamedTuple):
-    """One entry for each stage. Under `jit` there are `max_stages`, and the unused ones are zero."""
+    """One entry for each stage of a sampler. Under `jit` there are `max_stages`, the unused ones zero.
+
+    Attributes:
+        level: the inverse temperature, the number of data taken in, or the level of the score.
+        log_evidence: of the stage's target.
+        effective_fraction: the effective size of the stage's weights, over the number of particles.
+        num_moves: how many moves each particle made.
+        acceptance_probability: the mean in the last move. NaN if the kernel reports none.
+        moved: the fraction of particles that the moves displaced.
+        nonfinite: a density was NaN or +inf.
+    """
 
     level: jax.Array
-    """The inverse temperature, the number of data taken in, or the level of the score."""
     log_evidence: jax.Array
     effective_fraction: jax.Array
-    """The effective size of the stage's weights, over the number of particles."""
     num_moves: jax.Array
     acceptance_probability: jax.Array
     moved: jax.Array
-    """The fraction of particles that the moves displaced."""
     nonfinite: jax.Array
 
 
@@ -42,7 +51,7 @@ class Crossing(NamedTuple):
     draws: PyTree
     islands: jax.Array
     log_evidence: jax.Array
-    standard_error: jax.Array
+    log_evidence_error: jax.Array
     island_log_evidence: jax.Array
     partial_log_evidence: jax.Array
     stages: Stages

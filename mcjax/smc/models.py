@@ -30,7 +30,7 @@ class StateSpaceModel:
         draw_initial: `(u, key) -> x`.
         draw_transition: `(previous, u, key) -> x`.
         log_observation: `(y, x, u) -> scalar`.
-        log_initial: `(x, u) -> scalar`, for an initial proposal and for `ParticleGibbs.log_joint`.
+        log_initial: `(x, u) -> scalar`, for an initial proposal and for `ParticleFilter.log_joint`.
         log_transition: `(x, previous, u) -> scalar`, for guided filters, backward and ancestor sampling.
         draw_observation: `(x, u, key) -> y`, for `simulate`. It also lets the data's shape be checked.
         draw_proposal: `(y, previous, u, key) -> x`, for the guided filter.
@@ -155,6 +155,12 @@ def _simulate(model: Any, inputs: PyTree, key: Key, num_steps: int) -> tuple[PyT
 
 def simulate(model: Any, key: Key | int, *, num_steps: int, inputs: PyTree = None) -> tuple[PyTree, PyTree]:
     """The states and the observations of one run of a model, each with a leading time axis.
+
+    Args:
+        model: a `StateSpaceModel` or the like, with `draw_observation`.
+        key: a JAX key or an integer seed.
+        num_steps: the length of the series.
+        inputs: a pytree with one row for each step, which the model's functions receive as u.
 
     >>> from mcjax.targets import StochasticVolatility
     >>> states, returns = simulate(StochasticVolatility(), 0, num_steps=50)

@@ -25,8 +25,8 @@ from mcjax.mcmc.random_walk import RandomWalk
 from mcjax.smc.feynman_kac import ParticleState, call, take
 from mcjax.smc.filters import ParticleFilter
 from mcjax.smc.models import require
+from mcjax.smc.series import History, as_position, check_kernel, run_series
 from mcjax.smc.smoothers import backward_weights, trace_back
-from mcjax.smc.sweeps import History, as_position, check_kernel, run_series
 
 _PILOT_ROUNDS = 8
 
@@ -38,6 +38,10 @@ class ParticlePosterior:
     It is -inf outside the prior's support and when the filter collapses. If any weight was NaN or +inf
     it is NaN, which kernels reject and flag.
 
+    Args:
+        logprior: of the parameters.
+        particle_filter: a `ParticleFilter` whose model is a function of the parameters.
+
     >>> from mcjax.targets import PoissonTracking
     >>> kernel = ParticleFilter(PoissonTracking, [3, 1, 4], num_particles=50)  # the position is the scale
     >>> float(jax.jit(ParticlePosterior(lambda scale: jnp.log(scale > 0), kernel))(-1.0, 0))
@@ -45,12 +49,12 @@ class ParticlePosterior:
     """
 
     logprior: LogDensity
-    kernel: ParticleFilter
+    particle_filter: ParticleFilter
 
     def __post_init__(self) -> None:
         checks.function("logprior", self.logprior)
-        check_kernel(self.kernel, ParticleFilter)
-        if not self.kernel._has_parameters():
+        check_kernel(self.particle_filter, ParticleFilter, "particle_filter")
+        if not self.particle_filter._has_parameters():
             raise TypeError(
                 "The filter's model must be a function of the parameters, as in "
                 "ParticleFilter(lambda position: Model(...), observations)."
@@ -63,10 +67,10 @@ class ParticlePosterior:
     def _estimate(self, position: PyTree, key: Key | int) -> tuple[jax.Array, jax.Array]:
         """The estimate with broken weights counted as zero, and whether any of them bore on it."""
         prior = call("logprior", self.logprior, position)
-        result = compiled(run_series, self.kernel, position, random.as_key(key))
+        result = compiled(run_series, self.particle_filter, position, random.as_key(key))
         possible, collapsed = prior != -jnp.inf, result.info.collapsed
         broken = (result.info.nonfinite & (jnp.cumsum(collapsed) == collapsed)).any()  # up to a collapse
-        return jnp.where(possible, prior + result.log_likelihood, prior), possible & broken
+        return jnp.where(possible, prior + result.log_evidence, prior), possible & broken
 
 
 @pytree_dataclass
@@ -85,22 +89,25 @@ class PMMH(PseudoMarginal):
     """Particle marginal Metropolis–Hastings: a random walk on the parameters, with a filter at each proposal.
 
     The positions follow the exact posterior for any number of particles. A NaN weight counts as zero,
-    and sets `info.nonfinite`. For blocks, cycle `Block(PMMH(logprior, kernel, scale), name)` with one
-    `logprior` and one `kernel`. For another proposal, see `ParticlePosterior`.
+    and sets `info.nonfinite`. For blocks, cycle `Block(PMMH(...), name)` with one
+    `logprior` and one filter. For another proposal, see `ParticlePosterior`.
 
     Args:
         logprior: of the parameters.
-        kernel: a `ParticleFilter` whose model is a function of the parameters.
-        scale: the walk's step, as in `RandomWalk`, which takes the further options too.
+        particle_filter: a `ParticleFilter` whose model is a function of the parameters.
+        scale: the walk's step, one number or one for each coordinate.
+        metric: the covariance that shapes the steps; see `Metric`.
 
     >>> from mcjax.targets import PoissonTracking
     >>> kernel = ParticleFilter(lambda x: PoissonTracking(jnp.exp(x)), [3, 1, 4], num_particles=50)
     >>> chain = PMMH(lambda x: -0.5 * x**2, kernel, scale=1.0)
     """
 
-    def __init__(self, logprior: LogDensity, kernel: ParticleFilter, scale: Any, **options: Any) -> None:
-        posterior: Any = _Forgiving(logprior, kernel)
-        settle(self, kernel=RandomWalk(posterior, scale, **options))
+    def __init__(
+        self, logprior: LogDensity, particle_filter: ParticleFilter, scale: Any, *, metric: Any = None
+    ) -> None:
+        posterior: Any = _Forgiving(logprior, particle_filter)
+        settle(self, kernel=RandomWalk(posterior, scale, metric=metric))
 
     def __call__(self, state: PseudoMarginalState, key: Key) -> tuple[PseudoMarginalState, Any]:
         faults: list[Any] = []
@@ -110,11 +117,11 @@ class PMMH(PseudoMarginal):
 
 
 def _replicates(kernel: ParticleFilter, position: PyTree, keys: Key) -> jax.Array:
-    return jax.lax.map(lambda key: run_series(kernel, position, key).log_likelihood, keys)
+    return jax.lax.map(lambda key: run_series(kernel, position, key).log_evidence, keys)
 
 
 def choose_num_particles(
-    kernel: ParticleFilter,
+    particle_filter: ParticleFilter,
     key: Key | int,
     *,
     position: PyTree = None,
@@ -128,14 +135,14 @@ def choose_num_particles(
     repeated until they lie within a factor of two of their own advice.
 
     Args:
-        kernel: the filter.
+        particle_filter: the filter.
         key: a JAX key or an integer seed.
         position: parameters near the centre of the posterior, if the model is a function of them.
         variance: PMMH works best between 1 and 3.
         num_replicates: filters in a pilot. The answer's relative error is about √(2 / num_replicates).
         max_particles: the most to try. Needing more gives a warning.
     """
-    check_kernel(kernel, ParticleFilter)
+    check_kernel(kernel := particle_filter, ParticleFilter, "particle_filter")
     check_concrete("choose_num_particles", kernel, position, key)
     variance, num_replicates = (
         checks.positive("variance", variance),
@@ -187,7 +194,7 @@ class ParticleGibbs(Kernel):
     `ParticleFilter.log_joint` gives the density for the parameters' own kernel.
 
     Args:
-        kernel: a `ParticleFilter`, with any proposal and scheme. It is resampled at every step.
+        particle_filter: a `ParticleFilter`, with any proposal and scheme. It resamples at every step.
         ancestor_sampling: redraw the surviving path's ancestors (Lindsten, Jordan and Schön 2014), so
             that early states move too. It needs the model's `log_transition`.
 
@@ -197,16 +204,16 @@ class ParticleGibbs(Kernel):
     (3,)
     """
 
-    kernel: ParticleFilter
+    particle_filter: ParticleFilter
     _: KW_ONLY
     ancestor_sampling: bool = static(default=True)
     _whole: Callable[[PyTree], PyTree] | None = field(default=None, init=False, repr=False)
     """Inside a `Block`, maps the path to the whole position."""
 
     def __post_init__(self) -> None:
-        check_kernel(self.kernel, ParticleFilter)
-        checks.count("The filter's num_particles", self.kernel.num_particles, minimum=2)
-        self.kernel._length()
+        check_kernel(self.particle_filter, ParticleFilter, "particle_filter")
+        checks.count("The filter's num_particles", self.particle_filter.num_particles, minimum=2)
+        self.particle_filter._length()
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
         if not isinstance(transform, Condition):
@@ -215,8 +222,8 @@ class ParticleGibbs(Kernel):
 
     def init(self, position: PyTree, key: Key) -> PathState:
         path = jax.tree.map(jnp.asarray, as_arrays(position))
-        particles = jax.eval_shape(lambda: self.kernel.init(self._parameters(path), key)).particles
-        expected = jax.tree.map(lambda leaf: (self.kernel._length(), *leaf.shape[1:]), particles)
+        particles = jax.eval_shape(lambda: self.particle_filter.init(self._parameters(path), key)).particles
+        expected = jax.tree.map(lambda leaf: (self.particle_filter._length(), *leaf.shape[1:]), particles)
         if (found := jax.tree.map(jnp.shape, path)) != expected:
             raise ValueError(f"The path must have shape {expected}, a state for each time, but has {found}.")
         for old, new in zip(jax.tree.leaves(path), jax.tree.leaves(particles), strict=True):
@@ -228,9 +235,9 @@ class ParticleGibbs(Kernel):
         path, (sweep_key, last_key) = state.position, random.split(key)
         (last, _), (history, info) = scan(
             lambda now, key: self._step(now[0], now[1], path, key),
-            (self.kernel.init(self._parameters(path), key), jnp.int32(0)),
+            (self.particle_filter.init(self._parameters(path), key), jnp.int32(0)),
             sweep_key,
-            self.kernel._length(),
+            self.particle_filter._length(),
             record=lambda _, kept: kept,
         )
         drawn = trace_back(history, draw_ancestors(last.log_weights, last_key, 1, "systematic")[0])
@@ -241,7 +248,7 @@ class ParticleGibbs(Kernel):
 
     def _step(self, state: ParticleState, slot: jax.Array, path: PyTree, key: Key) -> tuple[Any, Any]:
         """A filter step in which `path`, until now the particle in `slot`, lives on."""
-        kernel, (parent_key, resample_key, move_key) = self.kernel, random.split(key, 3)
+        kernel, (parent_key, resample_key, move_key) = self.particle_filter, random.split(key, 3)
         flow, datum, reference = (
             kernel._flow(state.position),
             kernel._input(state.time),
@@ -274,7 +281,7 @@ class ParticleGibbs(Kernel):
         return (state, slot), (History(particles, state.log_weights, ancestors), info)
 
     def _parameters(self, path: PyTree) -> PyTree:
-        if not self.kernel._has_parameters():
+        if not self.particle_filter._has_parameters():
             return None
         if self._whole is None:
             raise TypeError(

@@ -10,6 +10,7 @@ import numpy as np
 
 from mcjax.core import checks, random
 from mcjax.core.compilation import compiled
+from mcjax.core.display import displayed
 from mcjax.core.estimate import Estimate, effective_size
 from mcjax.core.kernel import LogDensity, as_kernel
 from mcjax.core.positions import as_arrays, leading_size
@@ -22,14 +23,15 @@ from mcjax.smc.islands import Crossing, Sampler, Stages, count_islands
 _MIN_PARTICLES = 16
 
 
+@displayed
 @pytree_dataclass
-class SampleResult:
+class SMCResult:
     """What `sample` returns.
 
     Attributes:
         draws: equally weighted posterior draws in random order, shaped like `prior_draws`.
         log_evidence: log ∫ prior × likelihood, for the normalised prior.
-        standard_error: of `log_evidence`.
+        log_evidence_error: its standard error.
         partial_log_evidence: with `data`, the log evidence of the first 1, 2, … data. Else None.
         islands: the island that each draw comes from.
         stages: the level, effective size and moves of each stage.
@@ -39,7 +41,7 @@ class SampleResult:
 
     draws: PyTree
     log_evidence: jax.Array
-    standard_error: jax.Array
+    log_evidence_error: jax.Array
     partial_log_evidence: jax.Array | None
     islands: jax.Array
     stages: Stages
@@ -75,7 +77,7 @@ class SampleResult:
         if checks.is_traced(self) or np.ndim(self.log_evidence):
             return repr(self)
         return (
-            f"log evidence {self.log_evidence:.3f} ± {self.standard_error:.2g} "
+            f"log evidence {self.log_evidence:.3f} ± {self.log_evidence_error:.2g} "
             f"({len(self.islands):,} particles, {self.num_stages} stages)"
         )
 
@@ -212,7 +214,7 @@ def sample(
     num_moves: int | None = None,
     chain_length: int | None = None,
     max_stages: int = 1000,
-) -> SampleResult:
+) -> SMCResult:
     """Draws from the posterior and its evidence, through the targets prior × likelihood^β.
 
     Each stage raises β as far as the weights allow, resamples, and moves the particles until they
@@ -245,10 +247,10 @@ def sample(
     )
     end = _cross(logprior, bridge, prior_draws, key, move, num_moves, chain_length, max_stages)
     partial = None if data is None else end.partial_log_evidence
-    return SampleResult(
+    return SMCResult(
         end.draws,
         end.log_evidence,
-        end.standard_error,
+        end.log_evidence_error,
         partial,
         end.islands,
         end.stages,
@@ -282,7 +284,7 @@ def multilevel_splitting(
         checks.probability("survival", survival),
     )
     end = _cross(logprior, bridge, prior_draws, key, move, num_moves, chain_length, max_stages)
-    log_mean, relative = end.log_evidence, end.standard_error
+    log_mean, relative = end.log_evidence, end.log_evidence_error
     xp = jnp if checks.is_traced(end) else np
     with np.errstate(all="ignore"):
         mean, relative = xp.exp(xp.asarray(log_mean)), xp.asarray(relative)

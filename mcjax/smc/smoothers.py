@@ -9,6 +9,7 @@ import numpy as np
 from mcjax.core import checks, random, weights
 from mcjax.core.accept import accept
 from mcjax.core.compilation import compiled
+from mcjax.core.display import displayed
 from mcjax.core.kernel import State
 from mcjax.core.pytree import PyTree, size
 from mcjax.core.random import Key
@@ -17,19 +18,27 @@ from mcjax.driver.scan import scan
 from mcjax.smc.feynman_kac import ParticleInfo, ParticleKernel, ParticleState, take, weighted_moments
 from mcjax.smc.filters import ParticleFilter
 from mcjax.smc.models import log_state, require
-from mcjax.smc.sweeps import History, as_position, check_kernel, report, run_series
+from mcjax.smc.series import History, as_position, check_kernel, report, run_series
 
 METHODS = ("backward_mcmc", "backward", "genealogy")
 _BATCH_NUMBERS = 2**18  # exact backward sampling compares this many pairs at a time
 
 
+@displayed
 class SmoothResult(NamedTuple):
-    log_likelihood: jax.Array
+    """What `smooth` and `smooth_fixed_lag` return.
+
+    Attributes:
+        log_evidence: the forward filter's, as in `FilterResult`.
+        mean, variance: of the statistic under the smoothing law, with a leading time axis.
+        draws: equally weighted paths, each leaf (draw, time, ...). None for a fixed lag.
+        info: the forward filter's, for each step.
+    """
+
+    log_evidence: jax.Array
     mean: PyTree
-    """The smoothing mean of the statistic, with a leading time axis."""
     variance: PyTree
-    paths: PyTree
-    """Equally weighted, as (path, time, ...). None for a fixed lag."""
+    draws: PyTree
     info: ParticleInfo
 
 
@@ -86,21 +95,21 @@ def _sample_back(kernel: Any, position: PyTree, history: History, last: Any, key
     return jax.vmap(take)(history.particles, jnp.concatenate([indices, last[None]])), jnp.pad(broken, (1, 0))
 
 
-def _smooth(kernel: ParticleKernel, position: PyTree, key: Key, method: str, num_paths: int) -> SmoothResult:
+def _smooth(kernel: ParticleKernel, position: PyTree, key: Key, method: str, num_draws: int) -> SmoothResult:
     filter_key, last_key, back_key = random.split(key, 3)
     result = run_series(kernel, position, filter_key, keep_history=True)
     history, info = result.history, result.info
     assert history is not None
-    last = draw_ancestors(result.state.log_weights, last_key, num_paths, "multinomial")
+    last = draw_ancestors(result.state.log_weights, last_key, num_draws, "multinomial")
     if method == "genealogy":
         paths = trace_back(history, last)
     else:
         paths, broken = _sample_back(kernel, position, history, last, back_key, method == "backward")
         info = info._replace(nonfinite=info.nonfinite | broken)
-    equal = jnp.full(num_paths, -np.log(num_paths), history.log_weights.dtype)
+    equal = jnp.full(num_draws, -np.log(num_draws), history.log_weights.dtype)
     mean, variance = jax.vmap(lambda states: weighted_moments(kernel._values(states), equal))(paths)
     paths = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), paths)
-    return SmoothResult(result.log_likelihood, mean, variance, paths, info)
+    return SmoothResult(result.log_evidence, mean, variance, paths, info)
 
 
 def smooth(
@@ -109,7 +118,7 @@ def smooth(
     *,
     position: PyTree = None,
     method: str = "backward_mcmc",
-    num_paths: int | None = None,
+    num_draws: int | None = None,
 ) -> SmoothResult:
     """Filter forwards, then draw M whole paths from p(x₀, …, x_T | y₀, …, y_T). It stores N × T particles.
 
@@ -124,17 +133,17 @@ def smooth(
         key: a JAX key or an integer seed.
         position: the parameters, if the filter's model is a function of them.
         method: see the table.
-        num_paths: M. By default, the number of particles.
+        num_draws: M. By default, the number of particles.
 
     >>> from mcjax.targets import PoissonTracking
-    >>> smooth(ParticleFilter(PoissonTracking(), [3, 1, 4], num_particles=50), 0).paths.shape
+    >>> smooth(ParticleFilter(PoissonTracking(), [3, 1, 4], num_particles=50), 0).draws.shape
     (50, 3)
     """
     checks.choice("method", method, METHODS)
     check_kernel(kernel, ParticleKernel if method == "genealogy" else ParticleFilter)
-    num_paths = kernel.num_particles if num_paths is None else checks.count("num_paths", num_paths)
+    num_draws = kernel.num_particles if num_draws is None else checks.count("num_draws", num_draws)
     result = compiled(
-        _smooth, kernel, as_position(kernel, position), random.as_key(key), method=method, num_paths=num_paths
+        _smooth, kernel, as_position(kernel, position), random.as_key(key), method=method, num_draws=num_draws
     )
     report(result.info)
     return result
@@ -166,6 +175,12 @@ def smooth_fixed_lag(
     kernel: ParticleKernel, key: Key | int, *, lag: int, position: PyTree = None
 ) -> SmoothResult:
     """The moments of each xₜ given the observations up to t + lag, from N × (lag + 1) stored values.
+
+    Args:
+        kernel: a `ParticleFilter` or a `FeynmanKac`.
+        key: a JAX key or an integer seed.
+        lag: how many later observations to wait for. A long lag has less bias and fewer distinct ancestors.
+        position: the parameters, if the filter's model is a function of them.
 
     >>> from mcjax.targets import PoissonTracking
     >>> smooth_fixed_lag(ParticleFilter(PoissonTracking(), [3, 1, 4], num_particles=50), 0, lag=1).mean.shape

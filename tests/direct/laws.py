@@ -51,3 +51,7 @@ OTHERS = {
 
 def fits(draws, cdf):
     return stats.kstest(np.asarray(draws, float), cdf).pvalue > 1e-3
+
+
+def ends(support):
+    return dict(zip(("lower", "upper"), support, strict=True))

@@ -12,11 +12,11 @@ from mcjax.core.compilation import compiled
 from mcjax.direct import adaptive_rejection
 from mcjax.direct.hull import squeeze_depths, tangents_at, upper_hull
 from mcjax.direct.thinning import draw_under
-from tests.direct.laws import LINE, LOG_CONCAVE, OTHERS, POSITIVE, density, fits
+from tests.direct.laws import LINE, LOG_CONCAVE, OTHERS, POSITIVE, density, ends, fits
 
 
 def sample(logdensity, knots, support=LINE):
-    return adaptive_rejection(logdensity, knots, 1, support=support, num_draws=50_001)
+    return adaptive_rejection(logdensity, knots, 1, **ends(support), num_draws=50_001)
 
 
 @pytest.mark.parametrize(
@@ -130,4 +130,4 @@ def test_inside_a_gibbs_block_in_float32(float32):
 
 def test_an_exhausted_budget_is_named():
     with pytest.raises(ValueError, match="budget was exhausted"):
-        adaptive_rejection(density(linear=-1, wall=-1), [-50, 500], 1, num_draws=50_001, max_rounds=3)
+        adaptive_rejection(density(linear=-1, wall=-1), [-50, 500], 1, num_draws=50_001, max_steps=3)

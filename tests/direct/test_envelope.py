@@ -32,7 +32,7 @@ def test_beta_accepts_two_thirds():
 
 
 def test_a_squeeze_changes_only_the_work():
-    plain, squeezed = sample(), sample(squeeze=Partial(tent, 1.5))
+    plain, squeezed = sample(), sample(log_squeeze=Partial(tent, 1.5))
     np.testing.assert_array_equal(plain.draws, squeezed.draws)
     assert plain.num_evaluations == plain.num_proposals
     assert abs(squeezed.num_evaluations / squeezed.num_proposals - 0.5) < 4 * np.sqrt(0.25 / 30_000)
@@ -51,15 +51,15 @@ def test_the_constant_covers_with_an_uneven_proposal_in_float32(float32):
         np.flatnonzero(result.envelope_violated).tolist() == [2000] and np.isnan(result.draws["x"][-1]).all()
     )
     assert fits(result.draws["x"][:100].ravel(), stats.gamma(3).cdf)
-    low, high = result.normalizing_constant.interval()
-    assert abs(np.mean((low < 2) & (high > 2)) - 0.95) < 4 * np.sqrt(0.05 * 0.95 / 2000)
+    covered = abs(result.log_evidence - np.log(2)) < 1.96 * result.log_evidence_error
+    assert abs(covered.mean() - 0.95) < 4 * np.sqrt(0.05 * 0.95 / 2000)
 
 
 def test_bad_input_is_named():
     with pytest.raises(ValueError, match="envelope is violated"):
         sample(bound=1.49)
     with pytest.raises(ValueError, match="squeeze is violated"):
-        sample(bound=3.0, squeeze=Partial(tent, 2.0))
+        sample(bound=3.0, log_squeeze=Partial(tent, 2.0))
     with pytest.raises(ValueError, match="NaN at a proposal"):
         sample(bound=3.0, upper=2.0)
     with pytest.raises(ValueError, match="budget was exhausted.* gave 0 of"):

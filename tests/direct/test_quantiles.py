@@ -8,7 +8,7 @@ from scipy import stats
 
 from mcjax import SamplingWarning
 from mcjax.direct import inversion, quantile_from_cdf, quantile_from_weights
-from tests.direct.laws import LINE, POSITIVE, fits
+from tests.direct.laws import LINE, POSITIVE, ends, fits
 
 
 def _cdf(weights, x):
@@ -28,7 +28,7 @@ def mixture(student=0, geometric=0, exponential=0, atom=0, bump=0, nan=0):
 
 
 def draw(cdf, support=LINE):
-    return np.asarray(inversion(quantile_from_cdf(cdf, support=support), 0, num_draws=10_000).draws)
+    return np.asarray(inversion(quantile_from_cdf(cdf, **ends(support)), 0, num_draws=10_000).draws)
 
 
 def test_a_continuous_cdf():

@@ -44,7 +44,7 @@ def test_no_density_outside_the_range_and_no_folding_maps():
 def test_conditional_cdfs():
     """X is exponential, and Y given X is logistic around X²."""
     cdfs = [lambda x, _: -jnp.expm1(-x), lambda y, earlier: jax.nn.sigmoid(y - earlier[0] ** 2)]
-    transport = KnotheRosenblatt.from_cdfs(cdfs, supports=[(0, np.inf), (-np.inf, np.inf)])
+    transport = KnotheRosenblatt.from_cdfs(cdfs, lower=[0, -np.inf])
     draws = inversion(transport, 0, num_draws=5000).draws
     x, y = np.asarray(draws).T
     assert fits(x, "expon") and fits(y - x**2, "logistic")

@@ -10,9 +10,9 @@ from scipy import integrate, special, stats
 from mcjax import SamplingWarning
 from mcjax.core import random
 from mcjax.integration import (
+    evidence,
     importance_resampling,
     importance_sampling,
-    normalizing_constant,
     pareto_smooth,
     tail_probability,
 )
@@ -40,14 +40,14 @@ def test_self_normalised_estimates_cover():
     )
     variance = second_moment(lambda x: x - 3) / 500
     check(estimates, 3, variance)
-    assert estimates.weight_ess.mean() == pytest.approx(500 / second_moment(np.ones_like), rel=0.01)
+    assert estimates.weight_effective_size.mean() == pytest.approx(
+        500 / second_moment(np.ones_like), rel=0.01
+    )
     assert estimates.effective_size.mean() == pytest.approx(3 / variance, rel=0.02)
 
 
 def test_the_normalising_constant_covers():
-    estimates = replicate(
-        lambda key: normalizing_constant(gamma, dist.Exponential(1 / 3), key, num_draws=300)
-    )
+    estimates = replicate(lambda key: evidence(gamma, dist.Exponential(1 / 3), key, num_draws=300))
     check(estimates, 2, 4 * (second_moment(np.ones_like) - 1) / 300)
 
 
@@ -71,7 +71,9 @@ def shifted(tilt, key):
 
 
 def test_tilting_finds_that_proposal_itself():
-    estimates = replicate(lambda key: tail_probability(lambda t: t**2 / 2, shifted, 4.0, key, num_draws=1000))
+    estimates = replicate(
+        lambda key: tail_probability(lambda t: t**2 / 2, shifted, key, threshold=4.0, num_draws=1000)
+    )
     check(estimates, TAIL, TAIL_VARIANCE / 1000)
     np.testing.assert_allclose(estimates.tilt, 4, rtol=1e-5)
     assert not estimates.biased.any()
@@ -88,7 +90,13 @@ def tilted_exponential(scale, tilt, key):
 def gamma_tail(threshold, scale=1.0, side="upper"):
     draw = Partial(tilted_exponential, scale)
     return tail_probability(
-        exponential_cumulant, draw, threshold, 0, num_terms=10, side=side, num_draws=20_000
+        exponential_cumulant,
+        draw,
+        0,
+        threshold=threshold,
+        num_terms=10,
+        below=side == "lower",
+        num_draws=20_000,
     )
 
 
@@ -103,7 +111,7 @@ def test_skewed_sums_in_float32(float32):
             lambda s, t=tilt: np.exp(-t * s) / (1 - t) ** 10, lb=ends[0], ub=ends[1], epsabs=0
         )
         assert estimate.standard_error == pytest.approx(np.sqrt((square - truth**2) / 20_000), rel=0.06)
-    assert gamma_tail(500.0).log_probability == pytest.approx(stats.gamma(10).logsf(500), abs=0.1)
+    assert gamma_tail(500.0).log_mean == pytest.approx(stats.gamma(10).logsf(500), abs=0.1)
     with pytest.warns(SamplingWarning, match="does not match cumulant"):
         gamma_tail(40.0, scale=1.1)
 

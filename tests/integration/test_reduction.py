@@ -177,10 +177,10 @@ def test_scrambled_points_stay_a_net_and_are_uniform():
 
 def test_quasi_monte_carlo_attains_the_cubic_rate():
     """In one dimension, nested scrambling is stratification: the variance is ∫f′² / (12 n³)."""
-    estimates = replicate(lambda key: quasi_monte_carlo(jnp.exp, 0, 2, key, num_points=32, num_replicates=8))
+    estimates = replicate(lambda key: quasi_monte_carlo(jnp.exp, 0, 2, key, num_draws=32, num_replicates=8))
     check(estimates, E**2 - 1, 4 * (E**4 - 1) / (12 * 32**3 * 8))
     with pytest.raises(ValueError, match="power of two"):
-        quasi_monte_carlo(jnp.exp, 0, 1, 0, num_points=1000)
+        quasi_monte_carlo(jnp.exp, 0, 1, 0, num_draws=1000)
 
 
 @pytest.fixture(scope="module")

@@ -29,7 +29,7 @@ def test_the_forward_algorithm_matches_enumeration():
     rows = np.log(models.EMISSION.T[models.CHAIN_DATA])
     result = smc.forward_algorithm(models.INITIAL, models.TRANSITION, np.vstack([rows, [np.nan] * 3]))
     last = np.bincount(models.CHAIN_PATHS[:, 2], models.CHAIN_JOINT)
-    np.testing.assert_allclose(np.exp(result.log_likelihood), last.sum())
+    np.testing.assert_allclose(np.exp(result.log_evidence), last.sum())
     expected = np.array([last, last @ models.TRANSITION]) / last.sum()
     np.testing.assert_allclose(np.asarray(result.probabilities)[2:], expected)
 

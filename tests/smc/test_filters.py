@@ -26,7 +26,7 @@ def under_every_policy(kernel):
     def estimates(key):
         def one(threshold):
             result = smc.run_filter(dataclasses.replace(kernel, ess_threshold=threshold), key)
-            return jnp.exp(result.log_likelihood), result.info.resampled[1:].mean()
+            return jnp.exp(result.log_evidence), result.info.resampled[1:].mean()
 
         return jax.vmap(one)(jnp.array([0.0, 0.7, 1.0]))
 
@@ -81,7 +81,7 @@ def test_on_the_nile_the_error_falls_as_the_root_of_the_particle_count(nile):
         errors.append(((runs.mean - exact.mean) ** 2 / exact.covariance).mean(1))
     assert_mean(runs.mean, exact.mean, bias=20 * exact.covariance**0.5 / size)
     assert_mean(runs.variance / exact.covariance, 1, bias=40 / size)
-    assert_mean(np.exp(runs.log_likelihood - exact.log_likelihood), 1)
+    assert_mean(np.exp(runs.log_evidence - exact.log_evidence), 1)
     assert_mean(errors[0] - 16 * errors[1], 0)
 
 
@@ -121,7 +121,7 @@ def test_run_drives_a_thousand_filters_and_flags_steps_past_the_end():
     assert np.array_equal(result.draws[:, 4], result.draws[:, 5])
     for first, variance in enumerate((0.6, 3.0)):
         exact = smc.kalman_filter(model(variance), LEVEL_DATA)
-        assert_mean(np.exp(result.state.log_likelihood[first::2]), np.exp(exact.log_likelihood))
+        assert_mean(np.exp(result.state.log_evidence[first::2]), np.exp(exact.log_evidence))
         assert_mean(result.draws[first::2, :5], exact.mean, bias=2 / 100)
 
 
@@ -159,8 +159,8 @@ def walk(observations):
 def test_nan_weights_count_as_zero_and_their_step_is_named(dtype):
     with pytest.warns(SamplingWarning, match="NaN or .inf.*time step 1"):
         result = jax.tree.map(np.asarray, walk([np.nan, 5.0, 0.0]))
-    assert result.log_likelihood.dtype == result.mean["x"].dtype == np.float32
-    assert result.log_likelihood == pytest.approx(np.log(0.5), abs=4.5 / 4000**0.5)
+    assert result.log_evidence.dtype == result.mean["x"].dtype == np.float32
+    assert result.log_evidence == pytest.approx(np.log(0.5), abs=4.5 / 4000**0.5)
     half_normal = (2 / np.pi) ** 0.5
     assert result.mean["x"] == pytest.approx([0, half_normal, half_normal + 2], abs=4.5 / 4000**0.5)
     assert result.mean["age"] == pytest.approx([0, 1, 2], abs=1e-4)
@@ -168,7 +168,7 @@ def test_nan_weights_count_as_zero_and_their_step_is_named(dtype):
 
 def test_vanished_weights_give_minus_infinity_and_their_step_is_named():
     with pytest.warns(SamplingWarning, match="vanished at time step 1"):
-        assert walk([0.0, 9.0, 0.0]).log_likelihood == -np.inf
+        assert walk([0.0, 9.0, 0.0]).log_evidence == -np.inf
 
 
 def test_partly_missing_rows_are_reported_if_the_model_cannot_use_them():

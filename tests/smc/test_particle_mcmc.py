@@ -26,7 +26,7 @@ def posterior():
     """By quadrature with the Kalman likelihood: the moments of the variance, and the mean path."""
     grid = np.linspace(0.01, 20, 1000)
     exact = jax.jit(jax.vmap(lambda v: smc.kalman_smoother(model({"variance": v}), LEVEL_DATA)))(grid)
-    weights = np.exp(exact.log_likelihood) * stats.gamma(2).pdf(grid)
+    weights = np.exp(exact.log_evidence) * stats.gamma(2).pdf(grid)
     weights /= weights.sum()
     return weights @ grid[:, None] ** [1, 2], weights @ np.asarray(exact.mean)
 
@@ -153,7 +153,7 @@ def test_the_chosen_particle_count_gives_the_variance_asked_for():
     kernel = smc.ParticleFilter(LEVEL, LEVEL_DATA, num_particles=20)
     size = smc.choose_num_particles(kernel, 0, variance=0.05, num_replicates=800)
     chosen = dataclasses.replace(kernel, num_particles=size)
-    found = np.var([smc.run_filter(chosen, seed).log_likelihood for seed in range(800)])
+    found = np.var([smc.run_filter(chosen, seed).log_evidence for seed in range(800)])
     assert found / 0.05 == pytest.approx(1, abs=4.5 * (4 / 800) ** 0.5)
     with pytest.warns(SamplingWarning, match="raise max_particles"):
         assert smc.choose_num_particles(kernel, 0, variance=0.01, num_replicates=800, max_particles=20) == 20

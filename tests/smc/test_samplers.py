@@ -78,7 +78,7 @@ def test_the_default_finds_a_badly_scaled_skewed_and_bimodal_posterior(float32):
     )
     runs = [run(seed) for seed in range(16)]
     assert runs[0].draws["rate"].shape == (601,) and runs[0].log_evidence.dtype == np.float32
-    assert_honest([r.log_evidence for r in runs], [r.standard_error for r in runs], truth)
+    assert_honest([r.log_evidence for r in runs], [r.log_evidence_error for r in runs], truth)
     assert_mean([np.mean(np.asarray(r.draws["two"]) < 0) for r in runs], modes[0] / modes.sum())
     rates = [r.estimate() for r in runs]
     means, errors = np.array([(e.mean["rate"], e.standard_error["rate"]) for e in rates]).T
@@ -106,7 +106,7 @@ def test_waste_free_on_a_fixed_ladder_with_a_given_kernel_under_vmap():
         result = smc.sample(
             gamma_prior, poisson, draws, key, betas=[0, 0.05, 0.3, 1], move=move, chain_length=5
         )
-        return result.log_evidence, result.standard_error, result.draws.mean(), result.num_stages
+        return result.log_evidence, result.log_evidence_error, result.draws.mean(), result.num_stages
 
     *evidence, means, stages = jax.jit(jax.vmap(run))(gamma_draws(0, (100, 300)), random.split(0, 100))
     assert_honest(*evidence, poisson_evidence(COUNTS)[-1])
@@ -123,7 +123,7 @@ def test_annealed_importance_sampling():
         for seed in range(50)
     ]
     assert_honest(
-        [r.log_evidence for r in runs], [r.standard_error for r in runs], poisson_evidence(COUNTS)[-1]
+        [r.log_evidence for r in runs], [r.log_evidence_error for r in runs], poisson_evidence(COUNTS)[-1]
     )
     assert_mean([np.exp(r.log_weights) @ np.asarray(r.draws) for r in runs], (2 + COUNTS.sum()) / 4.25)
 

@@ -17,8 +17,8 @@ def stacked(results):
 def test_moments_agree_with_exact_conditioning(method):
     _, mean, covariance = models.condition_at_once(PLANE, PLANE_DATA, PLANE_INPUTS)
     kernel = smc.ParticleFilter(PLANE, PLANE_DATA, inputs=PLANE_INPUTS, num_particles=500)
-    runs = stacked(smc.smooth(kernel, seed, method=method, num_paths=20) for seed in range(100))
-    assert runs.paths.shape == (100, 20, 5, 2)
+    runs = stacked(smc.smooth(kernel, seed, method=method, num_draws=20) for seed in range(100))
+    assert runs.draws.shape == (100, 20, 5, 2)
     assert_mean(runs.mean, mean, bias=5 / 500)
     assert_mean(runs.variance + (runs.mean - mean) ** 2, np.einsum("tii->ti", covariance), bias=5 / 500)
 
@@ -34,7 +34,7 @@ def test_on_the_nile_backward_sampling_keeps_early_states_diverse_and_converges(
     assert_mean(runs.mean, exact.mean, bias=200 * exact.covariance**0.5 / size)
     assert_mean((runs.variance / exact.covariance).mean(1), 1, bias=40 / size)
     assert_mean(errors[0] - 8 * errors[1], 0)
-    assert len(np.unique(runs.paths[0, :, 0])) > size / 4
+    assert len(np.unique(runs.draws[0, :, 0])) > size / 4
 
 
 def test_a_fixed_lag_conditions_on_just_that_many_later_observations():

@@ -41,7 +41,7 @@ def test_guided_filters_agree_with_quadrature(name):
         law = law @ transition.pdf(GRID) * STEP
     kernel = smc.ParticleFilter(model, data, proposal="guided", auxiliary=name == "volatility")
     runs = [smc.run_filter(kernel, seed) for seed in range(100)]
-    assert_mean(np.exp([run.log_likelihood for run in runs]), likelihood)
+    assert_mean(np.exp([run.log_evidence for run in runs]), likelihood)
     assert_mean([run.mean for run in runs], means, bias=5 / kernel.num_particles)
 
 

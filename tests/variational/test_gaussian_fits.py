@@ -10,7 +10,7 @@ from scipy import special, stats
 import mcjax
 from mcjax import SamplingWarning
 from mcjax.core.compilation import compiled
-from mcjax.integration import normalizing_constant
+from mcjax.integration import evidence
 from mcjax.variational import GaussianVI, ModeSearch, elbo, fit, laplace
 from tests.integration.replicates import check, replicate
 
@@ -47,8 +47,10 @@ def test_full_rank_recovers_a_gaussian_and_serves_as_a_proposal_and_a_start():
     assert np.abs((flat(result.position) - MEAN) / scales).max() < 0.02
     assert np.abs((q.covariance - COVARIANCE) / np.outer(scales, scales)).max() < 0.02
     assert result.objective[-1] == pytest.approx(log_evidence, abs=0.02)
-    weighted = normalizing_constant(gaussian, q, 0)
-    assert weighted.weight_ess > 9900 and weighted.log_evidence == pytest.approx(log_evidence, abs=0.002)
+    weighted = evidence(gaussian, q, 0)
+    assert weighted.weight_effective_size > 9900 and weighted.log_evidence == pytest.approx(
+        log_evidence, abs=0.002
+    )
     starts = result.starts(0, 4000)
     white = np.linalg.solve(np.linalg.cholesky(COVARIANCE), (np.c_[starts["a"], starts["b"]] - MEAN).T)
     assert stats.kstest((white**2).sum(0), stats.chi2(3).cdf).pvalue > 1e-3

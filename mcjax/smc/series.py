@@ -8,37 +8,54 @@ import numpy as np
 
 from mcjax.core import checks, random
 from mcjax.core.compilation import compiled
+from mcjax.core.display import displayed
 from mcjax.core.pytree import PyTree
 from mcjax.core.random import Key
 from mcjax.driver.scan import scan
 from mcjax.smc.feynman_kac import ParticleInfo, ParticleKernel, ParticleState, weighted_moments
 
 
+@displayed
 class History(NamedTuple):
-    """Every step's particles, as (time, particle, ...). `ancestors[t]` indexes `particles[t - 1]`."""
+    """Every step's particles, kept by `run_filter(..., keep_history=True)`.
+
+    Attributes:
+        particles: each leaf (time, particle, ...).
+        log_weights: (time, particle), normalised at each time.
+        ancestors: (time, particle). `ancestors[t]` indexes `particles[t - 1]`.
+    """
 
     particles: PyTree
     log_weights: jax.Array
     ancestors: jax.Array
 
 
-class SweepResult(NamedTuple):
-    log_likelihood: jax.Array
-    """The log of an unbiased estimate of p(y₀, …, y_T), or of a flow's normalising constant."""
+@displayed
+class FilterResult(NamedTuple):
+    """What `run_filter` returns.
+
+    Attributes:
+        log_evidence: the log of an unbiased estimate of p(y₀, …, y_T), which is the likelihood of the
+            model's parameters, or of a flow's normalising constant.
+        mean, variance: of the statistic under each step's filtering law, with a leading time axis.
+        info: each step's `log_increment`, `effective_size`, `resampled`, `nonfinite` and `collapsed`.
+        state: the last `particles` and `log_weights`, from which `ParticleFilter.update` can go on.
+        history: every step's particles, if they were kept. Else None.
+    """
+
+    log_evidence: jax.Array
     mean: PyTree
-    """The filtering mean of the statistic, with a leading time axis."""
     variance: PyTree
     info: ParticleInfo
     state: ParticleState
-    """The last particles, from which `ParticleFilter.update` can go on."""
     history: History | None
 
 
-def check_kernel(kernel: Any, kind: type = ParticleKernel) -> None:
+def check_kernel(kernel: Any, kind: type = ParticleKernel, name: str = "kernel") -> None:
     if not isinstance(kernel, kind):
         wanted = "ParticleFilter or FeynmanKac" if kind is ParticleKernel else kind.__name__
         raise TypeError(
-            f"kernel must be a {wanted}, but is {type(kernel).__name__}. "
+            f"{name} must be a {wanted}, but is {type(kernel).__name__}. "
             "Wrap a model as ParticleFilter(model, observations)."
         )
 
@@ -65,7 +82,9 @@ def report(info: ParticleInfo, first_step: Any = 0) -> None:
         )
 
 
-def run_series(kernel: ParticleKernel, position: PyTree, key: Key, keep_history: bool = False) -> SweepResult:
+def run_series(
+    kernel: ParticleKernel, position: PyTree, key: Key, keep_history: bool = False
+) -> FilterResult:
     """`run_filter`, with no checks or reports."""
 
     def step(state: ParticleState, key: Key) -> tuple[ParticleState, Any]:
@@ -78,14 +97,14 @@ def run_series(kernel: ParticleKernel, position: PyTree, key: Key, keep_history:
     )
     # A pairwise sum: the state's running one loses digits over a long float32 series.
     total = jnp.sum(info.log_increment)
-    return SweepResult(
-        total, moments.mean, moments.variance, info, state._replace(log_likelihood=total), history
+    return FilterResult(
+        total, moments.mean, moments.variance, info, state._replace(log_evidence=total), history
     )
 
 
 def run_filter(
     kernel: ParticleKernel, key: Key | int, *, position: PyTree = None, keep_history: bool = False
-) -> SweepResult:
+) -> FilterResult:
     """Run a `ParticleFilter` or a `FeynmanKac` kernel over its whole series.
 
     It works under `jit` and `vmap`, where trouble shows in `result.info` and gives no warning.
