@@ -175,7 +175,7 @@ def running_mean(
     """
     from scipy.special import stdtrit
 
-    if any(hasattr(draws, field) for field in ("islands", "weight_ess", "log_weights")):
+    if any(hasattr(draws, field) for field in ("islands", "pareto_k", "log_weights")):
         raise ValueError(
             "These draws are weighted or resampled, so a band for independent draws would be too narrow. "
             "Use the result's own standard error, or plot.marginals."
