@@ -2,7 +2,6 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -36,12 +35,13 @@ class Canvas:
         """Add the legend and the notes, which say what is left out."""
         first = next(panel for panel in self.panels if panel.get_visible())
         figure, note = first.figure, " ".join(filter(None, notes))
-        inches = figure.bbox.width / figure.dpi * (1 if self.is_new else first.get_position().width)
-        note = textwrap.fill(note, max(30, int(15 * inches)))
+        inches = (figure if self.is_new else first).bbox.width / figure.dpi
+        note = textwrap.fill(note, _letters(inches - 0.3))
         if note and self.is_new:
             figure.suptitle(note, fontsize="small", **_PLAIN)
         elif note:
-            title(first, note, first.get_title("left"))
+            text = f"{note}\n{first.get_title('left')}".strip()
+            first.set_title(text, loc="left", fontsize="small", **_PLAIN)
         if self._keys:
             self._legend(first, inches)
         return self.panels[0] if len(self.panels) == 1 else self.panels
@@ -50,11 +50,14 @@ class Canvas:
         # Legends drop labels that start with an underscore, so the texts go in afterwards.
         entries = list(self._keys.values()), ["-"] * len(self._keys)
         if self.is_new:
-            columns = max(1, int(inches / (0.6 + 0.06 * max(map(len, self._keys)))))
+            rows = math.ceil(sum(0.6 + 0.065 * len(text) for text in self._keys) / (0.9 * inches))
+            columns = math.ceil(len(self._keys) / rows)
             options = {"loc": "outside lower center", "ncols": columns, "frameon": False}
             legend = first.figure.legend(*entries, fontsize="small", **options)
         else:
             legend = first.legend(*entries, loc="best", fontsize="x-small", ncols=1 + (len(self._keys) > 4))
+        for line in legend.get_lines():
+            line.set(linewidth=1.5, alpha=1)
         for slot, text in zip(legend.get_texts(), self._keys, strict=True):
             slot.set(text=printable(text), **_PLAIN)
 
@@ -103,8 +106,19 @@ def shorten(name: str) -> str:
     return name if len(name) <= _MAX_LABEL else f"{name[: half - 1]}…{name[-half:]}"
 
 
-def title(panel: Axes, *lines: str) -> None:
-    panel.set_title("\n".join(filter(None, lines)), loc="left", fontsize="small", **_PLAIN)
+def title(panel: Axes, *facts: str) -> None:
+    """Facts above a panel, on as few lines as its width allows."""
+    width, lines = _letters(panel.bbox.width / panel.figure.dpi), [""]
+    for fact in filter(None, facts):
+        if lines[-1] and len(lines[-1]) + len(fact) + 2 <= width:
+            lines[-1] += f", {fact}"
+        else:
+            lines.extend(textwrap.wrap(fact, width))
+    panel.set_title("\n".join(lines[1:]), loc="left", fontsize="small", **_PLAIN)
+
+
+def _letters(inches: float) -> int:
+    return max(_MAX_LABEL, int(16 * inches))
 
 
 def whole_ticks(axis: Any) -> None:
@@ -130,10 +144,6 @@ def some(shown: int, total: int, things: str, which: str) -> str:
 
 def counted(count: int, thing: str) -> str:
     return f"{count:,} {thing}{'' if count == 1 else 's'}"
-
-
-def joined(facts: Sequence[str]) -> str:
-    return textwrap.fill(", ".join(filter(None, facts)), 48)
 
 
 def bucket_starts(length: int, limit: int = 1000) -> np.ndarray:

@@ -53,7 +53,7 @@ def trace(draws: Any, names: Names = None, *, max_panels: int = 6, ax: Axes = No
         canvas.whole_ticks(panel.xaxis)
         panel.margins(0.01, 0.08)
         canvas.label(panel, "draw", quantity.name)
-        canvas.title(panel, canvas.joined(quantity.facts(sample.is_chain)))
+        canvas.title(panel, *quantity.facts(sample.is_chain))
     return page.finish(note, chain_note)
 
 
@@ -84,7 +84,7 @@ def rank(
         panel.axhline(1, color=canvas.GREY, linestyle="--", linewidth=0.8)
         panel.set(xlim=(0, 1), ylim=(0, max(2, 1.05 * heights.max())))
         canvas.label(panel, "rank, as a fraction", "count / expected")
-        canvas.title(panel, canvas.shorten(quantity.name), canvas.joined(quantity.facts()))
+        canvas.title(panel, canvas.shorten(quantity.name), *quantity.facts())
     return page.finish(note, chain_note)
 
 
@@ -128,10 +128,10 @@ def autocorrelation(
         if len(chains) > 1:
             page.key("mean of all chains", line)
         panel.axhline(0, color=canvas.GREY, linewidth=0.8)
-        panel.set_ylim(top=1.05)
+        panel.set(xlim=(0, max(longest, 1)), ylim=(min(panel.get_ylim()[0], -0.1), 1.05))
         canvas.whole_ticks(panel.xaxis)
         canvas.label(panel, "lag", "autocorrelation")
-        canvas.title(panel, canvas.shorten(quantity.name), canvas.joined(quantity.facts(sample.is_chain)))
+        canvas.title(panel, canvas.shorten(quantity.name), *quantity.facts(sample.is_chain))
     return page.finish(note, chain_note)
 
 
@@ -223,9 +223,10 @@ def running_mean(
             centre[late],
             [] if true is None else [true],
         )
+        panel.set_xlim(0, 1.02 * num_draws)
         canvas.whole_ticks(panel.xaxis)
         canvas.label(panel, "draws in each chain" if num_chains > 1 else "draws", quantity.name)
-        canvas.title(panel, canvas.joined(facts))
+        canvas.title(panel, *facts)
     return page.finish(note)
 
 

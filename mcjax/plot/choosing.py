@@ -107,15 +107,14 @@ def _distance(values: np.ndarray) -> np.ndarray:
 
 
 def _oddness(shown: Shown) -> np.ndarray:
-    """How far each chain is from the others, in location or in spread."""
+    """How far each working chain is from the others, in location or in spread."""
     x = shown.values
-    usable, oddness = ~np.isnan(x).any(axis=1), np.full(len(x), np.inf)
+    usable, oddness = ~np.isnan(x).any(axis=1), np.zeros(len(x))
+    usable[shown.stuck] &= shown.is_discrete
     if usable.any():
         with np.errstate(all="ignore"):
             distances = _distance(np.stack([x.mean(axis=1)[usable], x.std(axis=1)[usable]]))
         oddness[usable] = np.nan_to_num(distances).max(axis=0)
-    if not shown.is_discrete:
-        oddness[shown.stuck] = np.inf
     return oddness
 
 
@@ -125,8 +124,9 @@ def choose_chains(shown: list[Shown]) -> tuple[list[int], str]:
     if count <= _ALL_CHAINS:
         return list(range(count)), ""
     oddness = np.stack([_oddness(quantity) for quantity in shown])
-    # Each quantity's oddest chain comes before any quantity's second oddest.
-    by_quantity = np.argsort(-oddness, axis=1, kind="stable")[:, :_SOME_CHAINS]
-    queue = by_quantity[np.argsort(-oddness.max(axis=1), kind="stable")].T.ravel().tolist()
-    chains = list(dict.fromkeys([0, *queue]))[:_SOME_CHAINS]
+    broken = [int(np.isnan(q.values).any(axis=1).argmax()) for q in shown if np.isnan(q.values).any()]
+    stuck = [int(chain) for q in shown if not q.is_discrete for chain in q.stuck[:1]]
+    strays = np.argsort(-oddness.max(axis=0), kind="stable")[:_SOME_CHAINS].tolist()
+    # One kind of fault, however common, must not crowd out another.
+    chains = list(dict.fromkeys([0, *stuck[:1], *broken[:1], *strays]))[:_SOME_CHAINS]
     return chains, canvas.some(len(chains), count, "chains", "the first and the oddest")

@@ -53,7 +53,7 @@ def marginals(
         if true is not None:
             page.key("truth", panel.axvline(true, color="black", linestyle="--", linewidth=1))
         canvas.label(panel, quantity.name)
-        canvas.title(panel, canvas.joined(facts))
+        canvas.title(panel, *facts)
     return page.finish(note)
 
 
@@ -67,6 +67,8 @@ def _extent(x: np.ndarray, weights: np.ndarray | None, medians: np.ndarray) -> t
     inner = np.quantile(x, [0.01, 0.99], weights=weights, method="inverted_cdf")
     reach = (inner[1] - inner[0]) / 2 or math.inf
     lower, upper = max(x.min(), inner[0] - reach), min(x.max(), inner[1] + reach)
+    if 1.5 * (upper - lower) > x.max() - x.min():
+        return x.min(), x.max()
     return (min(lower, medians.min()), max(upper, medians.max())) if len(medians) > 1 else (lower, upper)
 
 
@@ -77,29 +79,28 @@ def _histogram(panel: Axes, quantity: Shown, weights: np.ndarray | None, medians
         return ""
     x, weights = x[kept], None if weights is None else weights[kept] / weights[kept].sum()
     lower, upper = _extent(x, weights, medians)
+    if lower == upper:
+        panel.vlines(lower, 0, 1, color=canvas.MAIN, linewidth=4)
+        panel.set(xticks=[lower], ylim=(0, 1.05))
+        canvas.label(panel, y="probability")
+        return ""
+    # Freedman and Diaconis's width, which heavy tails do not spoil.
     size = len(x) if weights is None else 1 / (weights**2).sum()
-    num_bins, is_discrete = (
-        int(np.clip(2.5 * size ** (1 / 3), 10, 80)),
-        quantity.is_discrete or lower == upper,
-    )
-    if is_discrete:  # Every bar covers equally many whole numbers.
-        lower, upper = (math.floor(lower), math.ceil(upper)) if quantity.is_discrete else (lower, upper)
-        width = 1 if upper - lower < _MAX_BARS else math.ceil((upper - lower + 1) / num_bins)
-        width = max(width, int(1e-9 * abs(lower)))
-        edges = (
-            lower + width * np.arange((upper - lower) // width + 2) - (0.5 if upper > lower else width / 2)
-        )
-    else:
-        edges = np.unique(np.linspace(lower, upper, num_bins + 1))
-    mass = np.histogram(x, edges, weights=weights)[0] / (len(x) if weights is None else 1)
-    heights = mass / np.diff(edges)
-    if is_discrete and len(mass) <= 30:
-        panel.bar((edges[1:] + edges[:-1]) / 2, mass, 0.8 * np.diff(edges), color=canvas.MAIN, alpha=0.6)
-    else:
-        panel.stairs(heights, edges, fill=True, color=canvas.MAIN, alpha=0.6)
-    if quantity.is_discrete:
+    width = 2 * np.ptp(np.quantile(x, [0.25, 0.75], weights=weights, method="inverted_cdf")) / size ** (1 / 3)
+    num_bins = int(np.clip((upper - lower) / (width or math.inf), 20, _MAX_BARS))
+    edges, is_exact = np.unique(np.linspace(lower, upper, num_bins + 1)), False
+    if quantity.is_discrete:  # Every bar covers equally many whole numbers.
+        lower, upper = math.floor(lower), math.ceil(upper)
+        is_exact = upper - lower < _MAX_BARS
+        width = 1 if is_exact else math.ceil((upper - lower + 1) / num_bins)
+        edges = lower - 0.5 + width * np.arange((upper - lower) // width + 2)
         canvas.whole_ticks(panel.xaxis)
-    canvas.label(panel, y="probability" if is_discrete else "density")
+    mass = np.histogram(x, edges, weights=weights)[0] / (len(x) if weights is None else 1)
+    if is_exact and len(mass) <= 30:
+        panel.bar(edges[:-1] + 0.5, mass, 0.8, color=canvas.MAIN, alpha=0.6)
+    else:
+        panel.stairs(mass / np.diff(edges), edges, fill=True, color=canvas.MAIN, alpha=0.6)
+    canvas.label(panel, y="probability" if is_exact else "density")
     beyond = 1 - mass.sum()
     return f"{100 * beyond:.2g}% off the axis" if beyond > 1e-6 else ""
 
@@ -267,8 +268,14 @@ def _smoothed_histogram(points: np.ndarray, edges: np.ndarray) -> np.ndarray:
     from scipy.ndimage import gaussian_filter
 
     counts = np.histogramdd(points, bins=list(edges.T))[0].T
-    # Scott's rule, for draws whose sd is a tenth of the view.
-    return gaussian_filter(counts, _GRID / 10 * max(len(points), 1) ** (-1 / 6), mode="constant")
+    if not counts.any():
+        return counts
+    quartiles = np.quantile(points, [0.25, 0.75], axis=0)
+    widths = np.ptp(quartiles, axis=0) / 1.35 * len(points) ** (-1 / 6) / (edges[1] - edges[0])  # Scott's
+    smooth = gaussian_filter(counts, widths[::-1].clip(1.5, _GRID / 25), mode="constant")
+    # Smoothing must not spill over a bound, such as that of a positive quantity.
+    inside = (edges[1:] >= points.min(axis=0)) & (edges[:-1] <= points.max(axis=0))
+    return smooth * np.outer(inside[:, 1], inside[:, 0])
 
 
 def _evaluate(logdensity: Callable[[PyTree], Any], sample: Sample, grid: np.ndarray) -> np.ndarray:

@@ -51,7 +51,7 @@ def swaps(result: Any, *, betas: Any = None, ax: Axes = None) -> Axes:
             facts.append(f"none in {canvas.counted(idle, 'chain')}")
     if missing := np.isnan(mean).sum():
         facts.append(f"NaN for {canvas.counted(missing, 'pair')}")
-    canvas.title(panel, ", ".join(facts))
+    canvas.title(panel, *facts)
     return page.finish()
 
 

@@ -20,7 +20,7 @@ def weights(log_weights: Any, *, ax: Axes = None) -> Axes:
     Takes log weights, a result that holds them, or a filter's result for its last particles.
 
     >>> weights(np.log([1, 1, 2])).get_title("left")
-    'ESS 2.7 of 3; the largest weight is 50% of the total'
+    'ESS 2.7 of 3, largest weight 50% of the total'
     """
     source = getattr(getattr(log_weights, "state", log_weights), "log_weights", log_weights)
     logs = as_vector("log_weights", source, "a vector of log weights, or a result that has .log_weights")
@@ -38,7 +38,7 @@ def weights(log_weights: Any, *, ax: Axes = None) -> Axes:
         page.key("equal weights", panel.axhline(1, color=canvas.GREY, linestyle="--", linewidth=1))
         size = 1 / (ordered**2).sum()
         text = f"ESS {size:,.{int(size < 100)}f} of {len(logs):,}"
-        canvas.title(panel, f"{text}; the largest weight is {100 * ordered[0]:.3g}% of the total")
+        canvas.title(panel, text, f"largest weight {100 * ordered[0]:.3g}% of the total")
     canvas.label(panel, "rank, from the largest", "weight / mean weight")
     broken = int((np.isnan(logs) | (logs == np.inf)).sum())
     return page.finish(
@@ -110,7 +110,7 @@ def _growth(sample: Sample, names: Names, max_panels: int, ax: Axes) -> Axes:
         panel.set(xlim=(0, 1.03 * counts[-1]), ylim=(0, None))
         canvas.whole_ticks(panel.xaxis)
         canvas.label(panel, "draws in each chain", "ESS")
-        canvas.title(panel, canvas.shorten(quantity.name), canvas.joined(quantity.facts()))
+        canvas.title(panel, canvas.shorten(quantity.name), *quantity.facts())
     return page.finish(note)
 
 
