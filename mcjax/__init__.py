@@ -118,6 +118,7 @@ _FAMILIES = (
     "integration",
     "interop",
     "plot",
+    "scaling",
     "smc",
     "targets",
     "testing",
