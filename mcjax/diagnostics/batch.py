@@ -122,6 +122,11 @@ def scale_reduction(x: np.ndarray) -> np.ndarray:
     return np.sqrt((num_draws - 1) / num_draws + means.var(axis=1, ddof=1) / within)
 
 
+def rank_rhat(scores: np.ndarray, folded: np.ndarray) -> np.ndarray:
+    """The worse of location and scale, on chains already split."""
+    return np.fmax(scale_reduction(scores), scale_reduction(folded))
+
+
 def power_spectrum(centred: np.ndarray) -> tuple[np.ndarray, int]:
     """Each chain's power spectrum, padded so that no lag wraps around, and the padded length."""
     needed = 2 * centred.shape[-1]
@@ -178,13 +183,18 @@ def _geyer_time(covariance: np.ndarray, between: np.ndarray, num_draws: int) -> 
     return 2 * kept.sum(axis=1) - 1 + last, finished
 
 
+def mean_error(deviations: np.ndarray) -> np.ndarray:
+    """The Monte Carlo standard error of the mean."""
+    return standard_deviation(deviations) / np.sqrt(effective_size(split(deviations)))
+
+
 def quantile_size(x: np.ndarray, ordered: np.ndarray, probability: float) -> np.ndarray:
     """The effective sample size of the indicator of lying at or below a quantile."""
     return effective_size(split(x <= quantile(ordered, probability)[:, None, None]).astype(float))
 
 
-def tail_size(x: np.ndarray, ordered: np.ndarray) -> np.ndarray:
-    return np.minimum(quantile_size(x, ordered, 0.05), quantile_size(x, ordered, 0.95))
+def tail_size(x: np.ndarray, ordered: np.ndarray, probability: float = 0.05) -> np.ndarray:
+    return np.minimum(quantile_size(x, ordered, probability), quantile_size(x, ordered, 1 - probability))
 
 
 class RankDiagnostics(NamedTuple):
@@ -205,6 +215,6 @@ def rank_diagnostics(x: np.ndarray) -> RankDiagnostics:
         ordered = np.sort(flat(x))
     values = np.full((3, len(x)), np.nan)
     if (usable := can_split(x)).any():
-        rhat = np.fmax(scale_reduction(split(scores)), scale_reduction(split(folded)))
+        rhat = rank_rhat(split(scores), split(folded))
         values = np.where(usable, [effective_size(split(scores)), tail_size(x, ordered), rhat], np.nan)
     return RankDiagnostics(values[0], values[1], values[2], ordered, scores, folded)

@@ -10,7 +10,7 @@ from mcjax.core import checks
 from mcjax.core.display import displayed
 from mcjax.core.pytree import PyTree
 from mcjax.diagnostics import batch
-from mcjax.diagnostics.quantities import Quantities, fraction
+from mcjax.diagnostics.quantities import Quantities, Statistic, fraction
 
 _MIN_SEGMENT = 10
 _BURN_IN_ERROR = 1e-3  # Raftery and Lewis's ε: the distance from stationarity at the end of burn-in
@@ -57,15 +57,12 @@ def geweke(draws: PyTree, *, first: float = 0.1, last: float = 0.5) -> PyTree:
             "Take more draws, or raise first or last."
         )
 
-    def statistic(x: np.ndarray) -> np.ndarray:
-        chains = x.reshape(-1, 1, x.shape[2])
-        scaled = batch.standardize(chains)[0]
-        early, late = scaled[..., :num_first], scaled[..., -num_last:]
+    def score(chains: np.ndarray) -> np.ndarray:
+        early, late = chains[..., :num_first], chains[..., -num_last:]
         variance = sum(part.var(axis=(1, 2), ddof=1) / batch.effective_size(part) for part in (early, late))
-        score = (early.mean(axis=(1, 2)) - late.mean(axis=(1, 2))) / np.sqrt(variance)
-        return np.where(batch.is_usable(chains), score, np.nan).reshape(x.shape[:2])
+        return (early.mean(axis=(1, 2)) - late.mean(axis=(1, 2))) / np.sqrt(variance)
 
-    return quantities.unflatten(quantities.map(statistic))
+    return _for_each_chain(score, quantities)
 
 
 @displayed
@@ -149,21 +146,14 @@ def ebfmi(energy: PyTree) -> PyTree:
     """Each chain's energy Bayesian fraction of missing information, mean((E_t - E_{t-1})²) / var(E).
 
     `energy` is the Hamiltonian at consecutive draws, (chain, draw). Under 0.3, fresh momenta change the
-    energy too little to explore the target's tails: reparameterise.
+    energy too little to explore the target's tails: reparameterise. For thinned draws, use `Result.ebfmi`.
 
     >>> ebfmi(np.random.default_rng(0).normal(size=(2, 5000))).round()
     array([2., 2.])
     """
     quantities = Quantities(energy, "energy")
     _need_two_draws("ebfmi", quantities)
-
-    def statistic(x: np.ndarray) -> np.ndarray:
-        chains = x.reshape(-1, 1, x.shape[2])
-        scaled = batch.standardize(chains)[0][:, 0]
-        ratio = (np.diff(scaled) ** 2).mean(axis=1) / scaled.var(axis=1, ddof=1)
-        return np.where(batch.is_usable(chains), ratio, np.nan).reshape(x.shape[:2])
-
-    return quantities.unflatten(quantities.map(statistic))
+    return _for_each_chain(lambda x: _mean_squared_step(x) / x.var(axis=(1, 2), ddof=1), quantities)
 
 
 def expected_squared_jump(draws: PyTree) -> PyTree:
@@ -176,7 +166,22 @@ def expected_squared_jump(draws: PyTree) -> PyTree:
     """
     quantities = Quantities(draws)
     _need_two_draws("expected_squared_jump", quantities)
-    return quantities.unflatten(quantities.map(lambda x: (np.diff(x) ** 2).mean(axis=(1, 2))))
+    return quantities.unflatten(quantities.map(_mean_squared_step))
+
+
+def _mean_squared_step(x: np.ndarray) -> np.ndarray:
+    return (np.diff(x) ** 2).mean(axis=(1, 2))
+
+
+def _for_each_chain(statistic: Statistic, quantities: Quantities) -> PyTree:
+    """A statistic that ignores location and scale, with each chain taken as a quantity: (chain, ...)."""
+
+    def apart(x: np.ndarray) -> np.ndarray:
+        chains = x.reshape(-1, 1, x.shape[2])
+        values = statistic(batch.standardize(chains)[0])
+        return np.where(batch.is_usable(chains), values, np.nan).reshape(x.shape[:2])
+
+    return quantities.unflatten(quantities.map(apart))
 
 
 def _need_two_draws(function: str, quantities: Quantities) -> None:

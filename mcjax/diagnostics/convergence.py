@@ -11,6 +11,8 @@ from mcjax.core.pytree import PyTree
 from mcjax.diagnostics import batch
 from mcjax.diagnostics.quantities import Quantities, Statistic, fraction
 
+_MIN_BEYOND = 3
+
 
 def _on_split_chains(statistic: Statistic, draws: PyTree) -> PyTree:
     def guarded(x: np.ndarray) -> np.ndarray:
@@ -37,8 +39,7 @@ def rhat(draws: PyTree) -> PyTree:
     def statistic(x: np.ndarray) -> np.ndarray:
         halves = batch.split(x)
         scores, ordered = batch.normal_scores(halves)
-        folded = batch.folded_scores(halves, ordered)
-        return np.fmax(batch.scale_reduction(scores), batch.scale_reduction(folded))
+        return batch.rank_rhat(scores, batch.folded_scores(halves, ordered))
 
     return _on_split_chains(statistic, draws)
 
@@ -88,13 +89,14 @@ def ess_bulk(draws: PyTree) -> PyTree:
     return _on_split_chains(lambda x: batch.effective_size(batch.normal_scores(batch.split(x))[0]), draws)
 
 
-def ess_tail(draws: PyTree) -> PyTree:
-    """The smaller of the effective sample sizes for the 5% and the 95% quantile.
+def ess_tail(draws: PyTree, *, probability: float = 0.05) -> PyTree:
+    """The smaller of the effective sample sizes for the quantiles at `probability` and 1 - `probability`.
 
     >>> int(round(ess_tail(np.random.default_rng(0).normal(size=(4, 1000))), -3))
     4000
     """
-    return _on_split_chains(lambda x: batch.tail_size(x, np.sort(batch.flat(x))), draws)
+    probability = fraction("probability", probability)
+    return _on_split_chains(lambda x: batch.tail_size(x, np.sort(batch.flat(x)), probability), draws)
 
 
 def ess_mean(draws: PyTree) -> PyTree:
@@ -115,8 +117,7 @@ def mcse_mean(draws: PyTree) -> PyTree:
 
     def statistic(x: np.ndarray) -> np.ndarray:
         deviations, _, unit = batch.standardize(x)
-        size = batch.effective_size(batch.split(deviations))
-        return unit * batch.standard_deviation(deviations) / np.sqrt(size)
+        return unit * batch.mean_error(deviations)
 
     return _on_split_chains(statistic, draws)
 
@@ -137,11 +138,14 @@ def mcse_sd(draws: PyTree) -> PyTree:
     return _on_split_chains(statistic, draws)
 
 
-def mcse_quantile(draws: PyTree, probability: float) -> PyTree:
+def mcse_quantile(draws: PyTree, probability: float, *, batch_size: int | None = None) -> PyTree:
     """The Monte Carlo standard error of a quantile, without a density estimate.
 
     With S the quantile's effective sample size, its level is Beta(S p + 1, S (1 - p) + 1). The error is
     half the distance between the order statistics at the ends of that law's central 68% interval.
+
+    With `batch_size`, the chains are laid end to end and cut into A batches, and the error is the standard
+    deviation of the batches' quantiles over sqrt(A). Each batch must span many autocorrelation times.
 
     >>> float(mcse_quantile(np.random.default_rng(0).normal(size=(4, 2500)), 0.5).round(2))
     0.01
@@ -149,6 +153,8 @@ def mcse_quantile(draws: PyTree, probability: float) -> PyTree:
     from scipy.special import betaincinv
 
     probability = fraction("probability", probability)
+    if batch_size is not None:
+        return _batch_quantile_error(Quantities(draws), probability, checks.count("batch_size", batch_size))
 
     def statistic(x: np.ndarray) -> np.ndarray:
         ordered = np.sort(batch.flat(x))
@@ -161,3 +167,27 @@ def mcse_quantile(draws: PyTree, probability: float) -> PyTree:
         ) / 2
 
     return _on_split_chains(statistic, draws)
+
+
+def _batch_quantile_error(quantities: Quantities, probability: float, batch_size: int) -> PyTree:
+    total = quantities.num_chains * quantities.num_draws
+    if (num_batches := total // batch_size) < 2:
+        raise ValueError(f"batch_size={batch_size} leaves under two batches in {total} draws. Lower it.")
+
+    def statistic(x: np.ndarray) -> np.ndarray:
+        deviations, _, unit = batch.standardize(x)
+        batches = batch.flat(deviations)[:, -num_batches * batch_size :].reshape(len(x), num_batches, -1)
+        error = unit * np.quantile(batches, probability, axis=2).std(axis=1, ddof=1) / np.sqrt(num_batches)
+        size = batch.quantile_size(x, np.sort(batch.flat(x)), probability)
+        size = np.where(np.isnan(size), total, size)  # Chains too short to split count as independent draws.
+        usable = batch.is_usable(batch.flat(x)[:, None] if x.shape[2] == 1 else x)
+        return np.where(usable, [error, size], np.nan).T
+
+    error, size = quantities.map(statistic).T
+    beyond = size / num_batches * min(probability, 1 - probability)
+    if (too_short := beyond < _MIN_BEYOND).any():
+        checks.warn(
+            f"Batches of {quantities.list_some(too_short)} hold under {_MIN_BEYOND} effective draws beyond "
+            "the quantile, so the error may be too small. Raise batch_size, or leave it out."
+        )
+    return quantities.unflatten(error)

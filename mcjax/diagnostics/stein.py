@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from mcjax.core import checks
+from mcjax.core.kernel import differentiate
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, freeze, ravel, thaw
 from mcjax.diagnostics.quantities import Quantities
@@ -41,10 +42,9 @@ def kernel_stein_discrepancy(
     chosen = quantities.structure.unflatten(
         [x[np.divmod(picks, quantities.num_draws)] for x in quantities.leaves]
     )
-    with checks.traceable("logdensity"):
-        values, gradients = jax.device_get(
-            _scores(freeze(logdensity), as_arrays(chosen, "draws", continuous=True))
-        )
+    values, gradients = jax.device_get(
+        _scores(freeze(logdensity), as_arrays(chosen, "draws", continuous=True))
+    )
     points, scores = (ravel(tree, batch_axes=1).astype(float) for tree in (chosen, gradients))
     bad = ~(np.isfinite(values) & np.isfinite(points).all(axis=1) & np.isfinite(scores).all(axis=1))
     if bad.any():
@@ -60,8 +60,7 @@ def kernel_stein_discrepancy(
 
 @jax.jit
 def _scores(logdensity: Any, positions: PyTree) -> tuple[jax.Array, PyTree]:
-    score = jax.value_and_grad(lambda x: checks.log_value("logdensity", thaw(logdensity)(x)))
-    return jax.vmap(score)(positions)
+    return jax.vmap(lambda x: differentiate(thaw(logdensity), x)[1:])(positions)
 
 
 def _mean_stein_kernel(x: np.ndarray, score: np.ndarray) -> float:

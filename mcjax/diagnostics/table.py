@@ -131,7 +131,7 @@ def _summarize(x: np.ndarray) -> np.ndarray:
     sd = unit * batch.standard_deviation(deviations)
     constant = (ordered[:, 0] == ordered[:, -1]) & np.isfinite(mean) & (x[0].size > 1)
     mean[constant], sd[constant] = ordered[constant, 0], 0  # exactly, whatever the rounding of the sum
-    error = sd / np.sqrt(batch.effective_size(batch.split(deviations))) if x.shape[2] > 1 else bulk
+    error = unit * batch.mean_error(deviations) if x.shape[2] > 1 else bulk
     has_nan = batch.flat(np.isnan(x)).any(axis=1)
     quantiles = [np.where(has_nan, np.nan, batch.quantile(ordered, level)) for level in (0.05, 0.5, 0.95)]
     return np.stack([mean, sd, *quantiles, np.where(np.isnan(bulk), np.nan, error), bulk, tail, rhat], axis=1)

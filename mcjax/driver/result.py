@@ -10,6 +10,7 @@ import numpy as np
 
 from mcjax import diagnostics
 from mcjax.core.pytree import PyTree, named_leaves, ravel, size
+from mcjax.diagnostics.quantities import Quantities
 from mcjax.driver import conversion, streaming
 from mcjax.driver.checkpoint import Checkpoint
 
@@ -59,11 +60,7 @@ class Result:
         mean, variance, mcse, rhat = (
             ravel(getattr(self.statistics, n)) for n in ("mean", "variance", "mcse", "rhat")
         )
-        names = [
-            f"{name}[{','.join(map(str, index))}]" if index else name
-            for name, leaf in named_leaves(self.statistics.mean).items()
-            for index in np.ndindex(leaf.shape)
-        ]
+        names = Quantities(jax.tree.map(lambda leaf: leaf[None, None], self.statistics.mean)).names()
         columns = {
             "mean": mean,
             "sd": variance**0.5,

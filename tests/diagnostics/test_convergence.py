@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from mcjax import diagnostics
+from mcjax import SamplingWarning, diagnostics
 from mcjax.diagnostics import batch, quantities
 from tests.diagnostics.chains import autoregression, metropolis
 
@@ -70,6 +70,28 @@ def test_errors_match_the_spread_over_replicates():
         (diagnostics.mcse_quantile(draws, 0.9), np.quantile(pooled, 0.9, axis=0)),
     ]:
         assert errors.mean() == pytest.approx(estimates.std(), rel=tolerance)
+
+
+def test_other_tails_agree_with_arviz():
+    expected = float(arviz.ess(CASES["slow"], method="tail", prob=(0.2, 0.8)))
+    assert diagnostics.ess_tail(CASES["slow"], probability=0.2) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("shape", [(4, 2000), (8000, 1)])
+def test_batch_quantile_errors_match_the_spread_over_replicates(shape):
+    draws = np.exp(autoregression(0, (*shape, 200), 0.5))
+    errors = diagnostics.mcse_quantile(draws, 0.8, batch_size=400)
+    assert errors.mean() == pytest.approx(np.quantile(draws, 0.8, axis=(0, 1)).std(), rel=4 / np.sqrt(400))
+    quantiles = np.quantile(draws[..., 0].reshape(20, 400), 0.8, axis=1)
+    assert errors[0] == pytest.approx(stats.sem(quantiles))
+
+
+def test_bad_quantile_batches_are_reported():
+    with pytest.warns(SamplingWarning, match="Raise batch_size"):
+        diagnostics.mcse_quantile(CASES["slow"], 0.5, batch_size=100)
+    with pytest.raises(ValueError, match="under two batches"):
+        diagnostics.mcse_quantile(CASES["slow"], 0.5, batch_size=2001)
+    assert np.isnan(diagnostics.mcse_quantile(np.ones((2, 50)), 0.5, batch_size=10))
 
 
 def test_one_chain_is_compared_with_itself():
