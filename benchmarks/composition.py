@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import mcjax
-from benchmarks import harness
+from benchmarks import figures, harness
 from mcjax.core import random
 from mcjax.targets import Ising
 
@@ -99,12 +99,30 @@ def ising(method, side, num_steps):
     return {"ising": method, "side": side, "updates_per_second": 4 * side**2 * num_steps / seconds}
 
 
+FIGURE = (
+    figures.Bars(
+        "Time of a Cycle over that of a sweep by hand",
+        "{chains} chains, {groups} groups",
+        {
+            "with jax.random": "time_over_by_hand_jax_random",
+            "with mcjax's streams": "time_over_by_hand_mcjax_random",
+        },
+        reference=1,
+    ),
+    figures.Bars(
+        "Million Ising updates per second",
+        "{ising}, side {side}",
+        {"mcjax": lambda row: row["updates_per_second"] / 1e6},
+    ),
+)
+
+
 def main():
     options = harness.parser(__doc__).parse_args()
     sizes = [(4, 2, 10)] if options.quick else [(1, 8, 20_000), (64, 8, 3000), (1024, 8, 200), (64, 100, 300)]
     lattices = [("checkerboard", 4, 2)] if options.quick else [("checkerboard", 100, 500), ("flip", 100, 20)]
     rows = [harness.show(sweeps(*size)) for size in sizes] + [harness.show(ising(*size)) for size in lattices]
-    harness.report("composition", options, rows)
+    figures.draw(harness.report("composition", options, rows), *FIGURE)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import mcjax
-from benchmarks import harness
+from benchmarks import figures, harness
 from mcjax.core import random
 from mcjax.coupling import NotMetError, WithCoupling, monotone_from_the_past, total_variation_bound
 from mcjax.targets import Gaussian, Ising
@@ -75,6 +75,12 @@ def ising_draws(side, sizes):
         }
 
 
+FIGURE = (
+    figures.Lines("Mean meeting time, where all pairs met", "dimension", "mean", "coupling"),
+    figures.Bars("Exact Ising draws per second", "T = {temperature}", {"mcjax": "draws_per_second"}),
+)
+
+
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--only", choices=["meeting", "ising"])
@@ -86,7 +92,9 @@ def main():
     if options.only != "meeting":
         sizes = (4, {4.0: 16}) if options.quick else (32, {4.0: 4096, 3.0: 2048, 2.5: 512, 2.269: 32})
         rows += map(harness.show, ising_draws(*sizes))
-    harness.report("coupling" + (f"_{options.only}" if options.only else ""), options, rows)
+    figures.draw(
+        harness.report("coupling" + (f"_{options.only}" if options.only else ""), options, rows), *FIGURE
+    )
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from scipy import stats
 from scipy.stats import sampling
 
-from benchmarks import harness
+from benchmarks import figures, harness
 from mcjax import direct
 
 POSITIVE = (0.0, np.inf)
@@ -83,6 +83,16 @@ def compare(ours, theirs, shapes, num_draws, repeats):
     }
 
 
+FIGURE = (
+    figures.Bars(
+        "Speed over SciPy's (densities × draws)",
+        "{method}, {densities:,} × {draws_each:,}",
+        {"mcjax": "speedup"},
+        reference=1,
+    ),
+)
+
+
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument(
@@ -106,7 +116,9 @@ def main():
         for ours, theirs, count, num_draws, repeats in cases
         if options.method in (None, ours.__name__)
     ]
-    harness.report("direct" + (f"_{options.method}" if options.method else ""), options, rows)
+    figures.draw(
+        harness.report("direct" + (f"_{options.method}" if options.method else ""), options, rows), *FIGURE
+    )
 
 
 if __name__ == "__main__":

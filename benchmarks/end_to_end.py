@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 import mcjax
-from benchmarks import harness, posteriors
+from benchmarks import figures, harness, posteriors
 
 ORDINARY = ("eight_schools", "pima", "diamonds", "skewed")
 LARGE = ("gaussian", "rotated_gaussian", "volatility")
@@ -127,6 +127,18 @@ def launch(sampler, name, options):
     return harness.show(row | json.loads(child.stdout.splitlines()[-1]))
 
 
+FIGURE = (
+    figures.Bars(
+        "Effective samples per second (0 for a wrong answer)",
+        "{target}, {sampler}",
+        {
+            "means": lambda row: row["right"] * row["ess_mean"] / row["seconds"],
+            "second moments": lambda row: row["right"] * row["ess_square"] / row["seconds"],
+        },
+    ),
+)
+
+
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("names", nargs="*", help=f"from {ORDINARY} (the default) and {LARGE}")
@@ -161,7 +173,7 @@ def main():
         rows.append(
             harness.show({"geometric_mean_ratio": statistics.geometric_mean(ratios), "targets": len(ratios)})
         )
-    harness.report("end_to_end", options, rows)
+    figures.draw(harness.report("end_to_end", options, rows), *FIGURE)
 
 
 if __name__ == "__main__":

@@ -9,9 +9,12 @@ import jax
 import numpy as np
 
 import mcjax
-from benchmarks import harness
+from benchmarks import figures, harness
 
 WALKERS, DIMENSION = 64, 10
+
+
+FIGURE = (figures.Bars("Steps of the ensemble per second", "sampler", {"speed": "steps_per_second"}),)
 
 
 def main():
@@ -56,7 +59,7 @@ def main():
         )
         for name, time in times.items()
     ]
-    harness.report("ensemble", options, rows)
+    figures.draw(harness.report("ensemble", options, rows), *FIGURE)
 
 
 if __name__ == "__main__":

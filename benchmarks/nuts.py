@@ -10,8 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import mcjax
-from benchmarks import harness, posteriors
+from benchmarks import figures, harness, posteriors
 from benchmarks.throughput import blackjax_loop
+
+FIGURE = (
+    figures.Bars("Speed over BlackJAX's", "target", {"mcjax": "ratio"}, reference=1),
+    figures.Bars("Seconds to compile", "target", {"mcjax": "compile_mcjax", "BlackJAX": "compile_blackjax"}),
+)
 
 
 def main():
@@ -36,7 +41,7 @@ def main():
         peer_compile_seconds = times["blackjax"]["first"] - times["blackjax"]["seconds"]
         row |= {"compile_mcjax": compile_seconds, "compile_blackjax": peer_compile_seconds}
         rows.append(harness.show(row | {"gradients_per_draw": float(contenders["mcjax"]().mean())}))
-    harness.report("nuts", options, rows)
+    figures.draw(harness.report("nuts", options, rows), *FIGURE)
 
 
 if __name__ == "__main__":

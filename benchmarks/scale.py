@@ -12,7 +12,7 @@ import sys
 import numpy as np
 
 import mcjax
-from benchmarks import harness
+from benchmarks import figures, harness
 
 SIZES = [
     (10_000, 100, 100),
@@ -42,6 +42,13 @@ def measure(num_chains, num_steps, dimension):
     }
 
 
+SIZE = "{chains:,} × {steps:,} × {dimension:,}"
+FIGURE = (
+    figures.Bars("Seconds (chains × steps × dimension)", SIZE, {"mcjax": "seconds"}),
+    figures.Bars("Peak memory, GB", SIZE, {"mcjax": "peak_gb"}),
+)
+
+
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--child", nargs=3, type=int, help="measure these chains, steps and dimension here")
@@ -53,7 +60,7 @@ def main():
     for size in [(100, 10, 10)] if options.quick else SIZES:
         command = [sys.executable, "-m", "benchmarks.scale", "--child", *map(str, size)]
         rows.append(harness.show(json.loads(subprocess.check_output(command).splitlines()[-1])))
-    harness.report("scale", options, rows)
+    figures.draw(harness.report("scale", options, rows), *FIGURE)
 
 
 if __name__ == "__main__":

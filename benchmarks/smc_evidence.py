@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.stats import norm
 from scipy import integrate, special, stats
 
-from benchmarks import harness
+from benchmarks import figures, harness
 from mcjax import smc
 
 
@@ -143,6 +143,14 @@ def measure(name, num_particles, num_replicates):
     }
 
 
+FIGURE = (
+    figures.Bars(
+        "Error of the log evidence", "problem", {"root mean square": "rmse", "reported": "reported"}
+    ),
+    figures.Bars("Share of runs within two standard errors", "problem", {"mcjax": "covered"}, reference=0.95),
+)
+
+
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--particles", type=int, default=2000)
@@ -154,7 +162,7 @@ def main():
     if options.quick:
         options.particles, options.runs, options.problems = 100, 2, ["heavy"]
     rows = [harness.show(measure(name, options.particles, options.runs)) for name in options.problems]
-    harness.report("smc_evidence", options, rows)
+    figures.draw(harness.report("smc_evidence", options, rows), *FIGURE)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import warnings
 import arviz
 import numpy as np
 
-from benchmarks import harness
+from benchmarks import figures, harness
 from mcjax import diagnostics
 from mcjax.diagnostics.health import convergence_problems
 
@@ -63,6 +63,12 @@ def health(shape, repeats):
     return {"task": "health", "shape": shape, **times, "problems": len(convergence_problems(draws))}
 
 
+FIGURE = (
+    figures.Bars("Seconds for a summary", "chains", {"mcjax": "mcjax_seconds", "ArviZ": "arviz_seconds"}),
+    figures.Bars("Seconds for the health check", "{shape}", {"mcjax": "seconds"}),
+)
+
+
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--chains", choices=[*CHAINS, "all"], default="all", help="which draws to summarise")
@@ -73,7 +79,7 @@ def main():
     rows = [harness.show(compare(shape, chains, options.repeats)) for chains in kinds]
     for shape in [(64, 100, 5)] if options.quick else [(64, 1600, 25), (64, 1000, 3000)]:
         rows.append(harness.show(health(shape, options.repeats)))
-    harness.report("summary", options, rows)
+    figures.draw(harness.report("summary", options, rows), *FIGURE)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import mcjax
-from benchmarks import harness, posteriors
+from benchmarks import figures, harness, posteriors
 
 NUM_LEAPFROG = 10
 
@@ -71,6 +71,14 @@ def bare_loop(logdensity, positions, num_evaluations, with_gradient):
     return lambda: loop(positions)
 
 
+FIGURE = (
+    figures.Bars("Speed over BlackJAX's", "{target}, {kernel}", {"mcjax": "ratio"}, reference=1),
+    figures.Bars(
+        "Speed over that of bare evaluations", "{target}, {kernel}", {"mcjax": "of_limit"}, reference=1
+    ),
+)
+
+
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--float64", action="store_true")
@@ -117,7 +125,7 @@ def main():
     rows.append(
         harness.show({"geometric_mean_ratio": statistics.geometric_mean(ratios), "least_ratio": min(ratios)})
     )
-    harness.report("throughput", options, rows)
+    figures.draw(harness.report("throughput", options, rows), *FIGURE)
 
 
 if __name__ == "__main__":
