@@ -36,8 +36,7 @@ def draw_figure(draws: dict[str, np.ndarray], path: Path) -> None:
     schools.set(xticks=places, xticklabels=list("ABCDEFGH"), xlabel="school", ylabel="effect of coaching")
     schools.set_title("Effects, with 90% intervals")
     schools.legend(frameon=False)
-    spread.hist(draws["tau"].ravel(), bins=80, range=(0, 20), density=True)
-    spread.set(xlabel="tau", ylabel="density", title="Spread between schools")
+    mcjax.plot.marginals(draws, "tau", ax=spread).set_xlabel("tau, the spread between schools")
     figure.savefig(path, dpi=130)
 
 

@@ -4,8 +4,10 @@ Quantities are chosen by `names`, as `summary` prints them: "mu", "theta[2]", or
 One panel comes back as an `Axes` and several as an array, and `ax` takes the same.
 """
 
-from mcjax.plot.chains import autocorrelation, rank, running_mean, trace
+from mcjax.plot.chains import autocorrelation, rank, trace
+from mcjax.plot.dimension import scaling
 from mcjax.plot.distributions import density_path, marginals, pairs
+from mcjax.plot.means import running_mean
 from mcjax.plot.methods import calibration, meeting_times, swaps
 from mcjax.plot.particles import effective_size, filter_bands, weights
 
@@ -20,6 +22,7 @@ __all__ = [
     "pairs",
     "rank",
     "running_mean",
+    "scaling",
     "swaps",
     "trace",
     "weights",

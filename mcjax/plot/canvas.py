@@ -55,7 +55,15 @@ class Canvas:
             options = {"loc": "outside lower center", "ncols": columns, "frameon": False}
             legend = first.figure.legend(*entries, fontsize="small", **options)
         else:
-            legend = first.legend(*entries, loc="best", fontsize="x-small", ncols=1 + (len(self._keys) > 4))
+            columns = 1
+            if len(self._keys) > 3 and first.get_yscale() == "linear":  # Too many to fit in a gap: make room.
+                columns = max(1, int(inches / (0.45 + 0.05 * max(map(len, self._keys)))))
+                share = min(
+                    0.5, 0.19 * math.ceil(len(self._keys) / columns) * first.figure.dpi / first.bbox.height
+                )
+                lower, upper = first.get_ylim()
+                first.set_ylim(lower, lower + (upper - lower) / (1 - share))
+            legend = first.legend(*entries, loc="best", fontsize="x-small", ncols=columns, columnspacing=1)
         for line in legend.get_lines():
             line.set(linewidth=1.5, alpha=1)
         for slot, text in zip(legend.get_texts(), self._keys, strict=True):
@@ -125,6 +133,27 @@ def whole_ticks(axis: Any) -> None:
     from matplotlib.ticker import MaxNLocator
 
     axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+
+
+def log_scale(panel: Axes, axes: str) -> None:
+    """Logarithmic "x", "y" or "xy", with ticks that read as ordinary numbers. Call it after the limits."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    for letter in axes:
+        panel.set(**{f"{letter}scale": "log"})
+        axis = getattr(panel, f"{letter}axis")
+        lower, upper = axis.get_view_interval()
+        if upper < 50 * lower:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(lambda value, _: f"{value:,.0f}" if 1 <= value < 1e7 else f"{value:g}")
+        axis.set_minor_formatter(NullFormatter())
+
+
+def date_ticks(axis: Any) -> None:
+    from matplotlib import dates
+
+    if isinstance(locator := axis.get_major_locator(), dates.AutoDateLocator):
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def rug(panel: Axes, places: Any, height: float = 0.03, **style: Any) -> Any:

@@ -6,14 +6,10 @@ import numpy as np
 
 from mcjax import diagnostics
 from mcjax.core import checks
-from mcjax.diagnostics.quantities import fraction
 from mcjax.plot import canvas
 from mcjax.plot.canvas import Axes, Canvas
 from mcjax.plot.choosing import choose, choose_chains
-from mcjax.plot.inputs import Names, Sample, match
-
-_MANY_CHAINS = 16  # From here on, the spread of the chains' means gives the error by itself.
-_LEAST_SIZE = 100  # effective draws behind a band that can be trusted
+from mcjax.plot.inputs import Names, Sample
 
 
 def trace(draws: Any, names: Names = None, *, max_panels: int = 6, ax: Axes = None) -> Axes:
@@ -151,96 +147,3 @@ def _decay(correlation: np.ndarray) -> int:
     """The first lag at which the correlation is small twice running."""
     large = np.abs(correlation) > 0.05
     return int(np.argmin(np.append(large[:-1] | large[1:], False)))
-
-
-def running_mean(
-    draws: Any,
-    names: Names = None,
-    *,
-    independent: bool = False,
-    level: float = 0.95,
-    truth: Any = None,
-    max_panels: int = 6,
-    ax: Axes = None,
-) -> Axes:
-    """The mean of all draws so far, in a pointwise confidence band.
-
-    For chains the band allows for autocorrelation and for disagreement: it comes from the spread of the
-    chains' means if there are 16 or more, and otherwise from `mcse_mean` of the draws so far. For a direct
-    sampler's result, or for (draw, ...) arrays with `independent=True`, it is ± t · sd / √n.
-    `truth` marks known values: a number, a position, or a dict by name.
-
-    >>> running_mean(np.random.default_rng(0).random(1000), independent=True, truth=0.5).get_xlabel()
-    'draws'
-    """
-    from scipy.special import stdtrit
-
-    if any(hasattr(draws, field) for field in ("islands", "pareto_k", "log_weights")):
-        raise ValueError(
-            "These draws are weighted or resampled, so a band for independent draws would be too narrow. "
-            "Use the result's own standard error, or plot.marginals."
-        )
-    sample, level = Sample(draws, independent), fraction("level", level)
-    shown, note = choose(sample, names, max_panels)
-    truths = match("truth", truth, [quantity.name for quantity in shown])
-    page, (num_chains, num_draws) = Canvas(ax, len(shown)), sample.shape
-    counts = _spread_counts(num_draws, 300)
-    for panel, quantity, true in zip(page.panels, shown, truths, strict=True):
-        x, facts = quantity.values, quantity.facts(sample.is_chain)
-        origin = np.nan_to_num(x[0, 0])  # Sums about a draw keep their digits, however far it is from 0.
-        chain_means = np.cumsum(x - origin, axis=1)[:, counts - 1] / counts
-        mean, places = chain_means.mean(axis=0), counts
-        with np.errstate(all="ignore"):
-            if not sample.is_chain:
-                squares = np.cumsum((x[0] - origin) ** 2)[counts - 1] / counts
-                error, freedom = np.sqrt((squares - mean**2).clip(0) / (counts - 1)), counts - 1.0
-            elif num_chains >= _MANY_CHAINS:
-                error = chain_means.std(axis=0, ddof=1) / num_chains**0.5
-                freedom = np.full(len(counts), num_chains - 1.0)
-            else:
-                places = counts[
-                    np.unique(np.geomspace(max(1, len(counts) // 50), len(counts), 30).round() - 1).astype(
-                        int
-                    )
-                ]
-                error, sizes = np.array([_chain_error(x[:, :count]) for count in places]).T
-                freedom = np.maximum(sizes / 2, 1)  # The error is itself estimated, from few effective draws.
-                if sizes[-1] < _LEAST_SIZE:
-                    facts.append(f"ESS {sizes[-1]:.0f}: too few to trust the band")
-        centre, reach = origin + mean[np.isin(counts, places)], stdtrit(freedom, (1 + level) / 2) * error
-        page.key(
-            "mean so far",
-            panel.plot(counts, origin + mean, color=canvas.MAIN, marker="." * (num_draws < 20))[0],
-        )
-        page.key(f"{100 * level:g}% band", canvas.band(panel, places, centre - reach, centre + reach))
-        if true is not None:
-            page.key("truth", panel.axhline(true, color="black", linestyle="--", linewidth=1))
-        late = places >= num_draws / 20  # The first few draws would set the scale, and flatten the rest.
-        _frame(
-            panel,
-            (centre - reach)[late],
-            (centre + reach)[late],
-            centre[late],
-            [] if true is None else [true],
-        )
-        panel.set_xlim(0, 1.02 * num_draws)
-        canvas.whole_ticks(panel.xaxis)
-        canvas.label(panel, "draws in each chain" if num_chains > 1 else "draws", quantity.name)
-        canvas.title(panel, *facts)
-    return page.finish(note)
-
-
-def _spread_counts(length: int, limit: int) -> np.ndarray:
-    return np.unique(np.linspace(1, length, limit).round().astype(int))
-
-
-def _chain_error(x: np.ndarray) -> tuple[float, float]:
-    size = diagnostics.ess_mean(x)
-    return (x.std(ddof=1) / np.sqrt(size) if size > 0 else np.nan), size
-
-
-def _frame(panel: Axes, *parts: Any) -> None:
-    values = np.concatenate(parts)
-    lower, upper = (end.reduce(values[np.isfinite(values)], initial=np.nan) for end in (np.fmin, np.fmax))
-    if lower < upper:
-        panel.set_ylim(lower - (upper - lower) / 10, upper + (upper - lower) / 10)

@@ -88,6 +88,7 @@ def _histogram(panel: Axes, quantity: Shown, weights: np.ndarray | None, medians
     size = len(x) if weights is None else 1 / (weights**2).sum()
     width = 2 * np.ptp(np.quantile(x, [0.25, 0.75], weights=weights, method="inverted_cdf")) / size ** (1 / 3)
     num_bins = int(np.clip((upper - lower) / (width or math.inf), 20, _MAX_BARS))
+    edges: np.ndarray
     edges, is_exact = np.unique(np.linspace(lower, upper, num_bins + 1)), False
     if quantity.is_discrete:  # Every bar covers equally many whole numbers.
         lower, upper = math.floor(lower), math.ceil(upper)

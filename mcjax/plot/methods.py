@@ -36,7 +36,7 @@ def swaps(result: Any, *, betas: Any = None, ax: Axes = None) -> Axes:
     panel = page.panels[0]
     panel.bar(middles, mean, 0.85, color=canvas.MAIN, alpha=0.6)
     if len(by_chain) > 1:
-        ranges = panel.vlines(middles, by_chain.min(axis=0), by_chain.max(axis=0), color="black", linewidth=1)
+        ranges = panel.vlines(middles, by_chain.min(axis=0), by_chain.max(axis=0), color="0.3", linewidth=0.8)
         page.key(f"range of {len(by_chain):,} chains", ranges)
     ticks = levels[:: -(-len(levels) // 9)]
     panel.set_xticks(ticks, [str(level) if betas is None else f"{betas[level]:.3g}" for level in ticks])
@@ -98,7 +98,8 @@ def meeting_times(result: Any, *, ax: Axes = None) -> Axes:
     apart = 1 - np.searchsorted(np.sort(times), steps, side="right") / len(times)
     page = Canvas(ax)
     panel = page.panels[0]
-    panel.set(yscale="log", ylim=(0.5 / len(times), 1.2))
+    panel.set_ylim(0.5 / len(times), 1.2)
+    canvas.log_scale(panel, "y")
     panel.step(steps, apart, where="post", color=canvas.MAIN)
     panel.set_xlim(left=0)
     canvas.whole_ticks(panel.xaxis)
@@ -121,7 +122,7 @@ def calibration(
     """Histograms of the truth's rank among posterior draws: flat if right, a U if overconfident.
 
     Takes a `Calibration`, or (replicate, ...) arrays of ranks from 0 to `num_draws`. For a right sampler
-    all the bars of a panel lie within the band with probability at least `level`.
+    the histograms of all quantities lie wholly within the band with probability at least `level`.
 
     >>> calibration(np.arange(200) % 10, num_draws=9).get_xlabel()
     'rank of the truth'
@@ -137,6 +138,7 @@ def calibration(
     quantities = with_axes("result", result)
     total = quantities.num_draws
     num_bins = min(checks.count("num_bins", num_bins, minimum=2), num_ranks, max(2, total // 10))
+    num_bins = next((n for n in range(num_bins, num_bins // 2, -1) if num_ranks % n == 0), num_bins)
     edges = np.linspace(0, num_ranks, num_bins + 1).round() - 0.5
     shares = np.diff(edges) / num_ranks  # Bins may differ by one rank, so each has its own expectation.
     asked, limit = find(quantities, names, max_panels)
@@ -152,7 +154,9 @@ def calibration(
     else:
         misfit = -np.nan_to_num(p_values[asked], nan=-1)
     chosen = asked[np.sort(np.argsort(-misfit, kind="stable")[:limit])]
-    ends = [end / (total * shares) for end in binom.interval(1 - (1 - level) / num_bins, total, shares)]
+    # Bonferroni's allowance covers the quantities left out too, since the worst are the ones shown.
+    confidence = 1 - (1 - level) / (num_bins * len(asked))
+    ends = [end / (total * shares) for end in binom.interval(confidence, total, shares)]
     lower, upper = (np.append(end, end[-1]) for end in ends)
     page = Canvas(ax, len(chosen))
     for panel, index in zip(page.panels, chosen, strict=True):

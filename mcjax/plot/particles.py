@@ -13,6 +13,8 @@ from mcjax.plot.canvas import Axes, Canvas
 from mcjax.plot.choosing import choose
 from mcjax.plot.inputs import Names, Sample, as_tree, as_vector, find, match, normalized, read, with_axes
 
+_MAX_DOTS = 10_000
+
 
 def weights(log_weights: Any, *, ax: Axes = None) -> Axes:
     """The weights from largest to smallest, over their mean. A few far above the rest mean trouble.
@@ -32,9 +34,10 @@ def weights(log_weights: Any, *, ax: Axes = None) -> Axes:
             np.arange(1, min(num_positive, 500) + 1), np.geomspace(1, num_positive, 1000).round()
         )
         heights = len(logs) * ordered[ranks.astype(int) - 1]
-        panel.loglog(ranks, heights, ".-", color=canvas.MAIN, markersize=4, linewidth=0.8)
+        panel.plot(ranks, heights, ".-", color=canvas.MAIN, markersize=4, linewidth=0.8)
         panel.set_ylim(max(heights[-1], 1e-6) / 2, heights[0] * 2)
         panel.set_xlim(0.8, 1.25 * len(logs))
+        canvas.log_scale(panel, "xy")
         page.key("equal weights", panel.axhline(1, color=canvas.GREY, linestyle="--", linewidth=1))
         size = 1 / (ordered**2).sum()
         text = f"ESS {size:,.{int(size < 100)}f} of {len(logs):,}"
@@ -147,6 +150,7 @@ def filter_bands(
         raise ValueError(f"times must have one entry for each of {length:,} steps, but is {places.shape}.")
     truths, data = match("truth", truth, titles, length), match("observations", observations, titles, length)
     page, starts = Canvas(ax, len(titles), columns=1, size=(8, 2)), canvas.bucket_starts(length, 2000)
+    dotted = canvas.bucket_starts(length, _MAX_DOTS)
     for panel, index, name, true, seen in zip(page.panels, asked, titles, truths, data, strict=False):
         x = read(quantities, index)
         if variances is None:
@@ -162,15 +166,19 @@ def filter_bands(
             ("observations", seen, {"color": canvas.GREY, "linestyle": "", "marker": ".", "markersize": 3}),
         ):
             if series is not None:
-                kept = np.arange(length) if series is seen and length < 20_000 else canvas.outline(series)
+                kept = dotted if series is seen else canvas.outline(series)
                 page.key(text, panel.plot(places[kept], series[kept], **style)[0])
         ends = np.fmin.reduceat(lower, starts), np.fmax.reduceat(upper, starts)
         page.key(keys[1], canvas.band(panel, places[starts], *ends))
         panel.margins(x=0.01)
+        canvas.date_ticks(panel.xaxis)
         canvas.label(panel, "time step" if times is None else "time", name)
         if missing := np.isnan(lower).sum():
             canvas.title(panel, f"not finite at {canvas.counted(missing, 'step')}")
-    return page.finish(canvas.some(len(titles), len(asked), "quantities", "the first"))
+    return page.finish(
+        canvas.some(len(titles), len(asked), "quantities", "the first"),
+        canvas.some(len(dotted), length, "observations", "evenly spaced") * (observations is not None),
+    )
 
 
 def _states(result: Any, variance: Any) -> tuple[Quantities, Quantities | None, np.ndarray | None]:
