@@ -14,6 +14,7 @@ Axes = Any  # one matplotlib Axes, or an array of them
 COLORS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c564b", "#7b52ab", "#999933")
 MAIN, TROUBLE, GREY = COLORS[0], "#d62728", "0.5"
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+_TIGHT = {"fontsize": "x-small", "columnspacing": 0.8, "handlelength": 1.4, "handletextpad": 0.5}
 _MAX_LABEL = 28
 
 
@@ -35,8 +36,8 @@ class Canvas:
         """Add the legend and the notes, which say what is left out."""
         first = next(panel for panel in self.panels if panel.get_visible())
         figure, note = first.figure, " ".join(filter(None, notes))
-        inches = (figure if self.is_new else first).bbox.width / figure.dpi
-        note = textwrap.fill(note, _letters(inches - 0.3))
+        inches = figure.bbox.width / figure.dpi if self.is_new else _width(first)
+        note = textwrap.fill(note, _letters(inches - 0.3 * self.is_new))
         if note and self.is_new:
             figure.suptitle(note, fontsize="small", **_PLAIN)
         elif note:
@@ -57,13 +58,13 @@ class Canvas:
         else:
             columns = 1
             if len(self._keys) > 3 and first.get_yscale() == "linear":  # Too many to fit in a gap: make room.
-                columns = max(1, int(inches / (0.45 + 0.05 * max(map(len, self._keys)))))
+                columns = max(1, int(inches / (0.35 + 0.05 * max(map(len, self._keys)))))
                 share = min(
                     0.5, 0.19 * math.ceil(len(self._keys) / columns) * first.figure.dpi / first.bbox.height
                 )
                 lower, upper = first.get_ylim()
                 first.set_ylim(lower, lower + (upper - lower) / (1 - share))
-            legend = first.legend(*entries, loc="best", fontsize="x-small", ncols=columns, columnspacing=1)
+            legend = first.legend(*entries, loc="best", ncols=columns, **_TIGHT)
         for line in legend.get_lines():
             line.set(linewidth=1.5, alpha=1)
         for slot, text in zip(legend.get_texts(), self._keys, strict=True):
@@ -105,7 +106,7 @@ def _given_panels(ax: Axes, count: int) -> np.ndarray:
 def label(panel: Axes, x: str | None = None, y: str | None = None) -> None:
     for setter, text in ((panel.set_xlabel, x), (panel.set_ylabel, y)):
         if text is not None:
-            setter(shorten(text), **_PLAIN)
+            setter(shorten(text), **_PLAIN | ({"fontsize": "small"} if len(text) > 25 else {}))
 
 
 def shorten(name: str) -> str:
@@ -116,7 +117,7 @@ def shorten(name: str) -> str:
 
 def title(panel: Axes, *facts: str) -> None:
     """Facts above a panel, on as few lines as its width allows."""
-    width, lines = _letters(panel.bbox.width / panel.figure.dpi), [""]
+    width, lines = _letters(_width(panel)), [""]
     for fact in filter(None, facts):
         if lines[-1] and len(lines[-1]) + len(fact) + 2 <= width:
             lines[-1] += f", {fact}"
@@ -125,8 +126,17 @@ def title(panel: Axes, *facts: str) -> None:
     panel.set_title("\n".join(lines[1:]), loc="left", fontsize="small", **_PLAIN)
 
 
+def _width(panel: Axes) -> float:
+    """In inches, once any layout engine has widened the panel to its cell."""
+    figure, cell = panel.figure, panel.get_subplotspec()
+    if cell is None or figure.get_layout_engine() is None or cell.get_topmost_subplotspec() is not cell:
+        return panel.bbox.width / figure.dpi
+    ratios = np.asarray(cell.get_gridspec().get_width_ratios())
+    return figure.bbox.width / figure.dpi * ratios[cell.colspan].sum() / ratios.sum() - 0.7
+
+
 def _letters(inches: float) -> int:
-    return max(_MAX_LABEL, int(16 * inches))
+    return max(_MAX_LABEL, int(15 * inches))
 
 
 def whole_ticks(axis: Any) -> None:

@@ -39,7 +39,7 @@ def trace(draws: Any, names: Names = None, *, max_panels: int = 6, ax: Axes = No
             if len(chains) > 1:
                 page.key(f"chain {chain}", line)
         for text, flags, height, marker in (
-            ("diverged", sample.diverged, 0.02, "|"),
+            (canvas.counted(sample.diverged.sum(), "divergence"), sample.diverged, 0.02, "|"),
             ("not finite", np.isnan(x), 0.97, "x"),
         ):
             if len(places := starts[np.logical_or.reduceat(flags.any(axis=0), starts)]):
@@ -47,7 +47,7 @@ def trace(draws: Any, names: Names = None, *, max_panels: int = 6, ax: Axes = No
         if quantity.is_discrete:
             canvas.whole_ticks(panel.yaxis)
         canvas.whole_ticks(panel.xaxis)
-        panel.margins(0.01, 0.08)
+        panel.margins(0.01, 0.1)
         canvas.label(panel, "draw", quantity.name)
         canvas.title(panel, *quantity.facts(sample.is_chain))
     return page.finish(note, chain_note)

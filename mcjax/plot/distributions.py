@@ -49,7 +49,7 @@ def marginals(
         if not np.isnan(quantity.values).all():
             facts.append(_histogram(panel, quantity, sample.weights, medians))
         if len(medians) > 1:
-            page.key("each chain's median", canvas.rug(panel, np.unique(medians), color="black", ms=6))
+            page.key("each chain's median", canvas.rug(panel, np.unique(medians), color="0.25", ms=4))
         if true is not None:
             page.key("truth", panel.axvline(true, color="black", linestyle="--", linewidth=1))
         canvas.label(panel, quantity.name)
