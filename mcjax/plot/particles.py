@@ -187,7 +187,7 @@ def _states(result: Any, variance: Any) -> tuple[Quantities, Quantities | None, 
         particles = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), as_tree("result", result.particles))
         return Quantities(particles, "result"), None, normalized(np.asarray(result.log_weights)).T
     if hasattr(result, "log_evidence"):
-        if not hasattr(result, "mean") or np.ndim(result.log_evidence):
+        if not (hasattr(result, "variance") or hasattr(result, "covariance")) or np.ndim(result.log_evidence):
             raise TypeError("result must be one run of a filter or smoother, with a mean at each time step.")
         variance = getattr(result, "variance", None)
         if variance is None:

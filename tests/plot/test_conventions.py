@@ -105,6 +105,7 @@ def test_names_stay_plain_even_under_tex():
         (lambda: plot.weights(X), "vector of log weights"),
         (lambda: plot.filter_bands(X[0, 0]), "pass variance="),
         (lambda: plot.filter_bands(X, truth=np.zeros(5)), "truth has 5 time steps"),
+        (lambda: plot.filter_bands(ResamplingResult(X[0], *[0] * 6)), "one run of a filter"),
         (lambda: plot.swaps([0.5, 2]), "probabilities from 0 to 1"),
         (lambda: plot.swaps([0.5], betas=[1]), "betas must have 2 levels"),
         (lambda: plot.meeting_times([-1]), "negative"),
