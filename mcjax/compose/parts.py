@@ -6,6 +6,7 @@ from typing import Any, Self, TypeVar, cast
 
 from mcjax.compose.auxiliary import estimator_key, share_estimator, with_estimator_key
 from mcjax.compose.casting import has_undecided
+from mcjax.compose.company import check_company
 from mcjax.compose.handover import (
     PartsState,
     all_same,
@@ -73,6 +74,7 @@ class Parts(Kernel):
         for kernel, part in zip(self.kernels, parts, strict=True):
             if not hasattr(part, "position"):
                 raise TypeError(f"{type(kernel).__name__}'s state needs a `position` field to be composed.")
+        check_company(self.kernels, parts[0].position, type(self).__name__)
         keys = (key for key in map(estimator_key, parts) if key is not None and self._shares_estimator)
         return self._at(parts[0].position, parts, next(keys, None))
 

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
 from mcjax.core import checks, random
 from mcjax.core.accept import AcceptInfo, accept
@@ -16,7 +17,17 @@ from mcjax.core.distributions import as_sampler
 from mcjax.core.kernel import Kernel, LogDensity, State, evaluate
 from mcjax.core.metric import as_metric
 from mcjax.core.positions import as_arrays
-from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, select, settle, size, unravel_like
+from mcjax.core.pytree import (
+    PyTree,
+    Scalar,
+    evolve,
+    pytree_dataclass,
+    ravel,
+    select,
+    settle,
+    size,
+    unravel_like,
+)
 from mcjax.core.random import Key
 from mcjax.direct.batches import Budget, budget, gather, trim, unfilled
 
@@ -191,12 +202,17 @@ def _nearest(prior: Any, discrepancy: _Discrepancy, key: Key, plan: Budget) -> A
     )
 
 
+def _simulate_at_image(simulate: Simulate, bijection: Any, free: PyTree, key: Key) -> PyTree:
+    return simulate(bijection(free), key)
+
+
 @pytree_dataclass
 class ABCMCMC(Kernel):
     """Propose θ′ by a Gaussian step and simulate there. Within the tolerance, accept by the prior's ratio.
 
     The chain keeps the same law as `abc_rejection` draws from, and wastes far fewer simulations when the
     prior is wide. Start it where a match is likely, best at draws from `abc_rejection`.
+    It is reversible for that law, so it goes inside `Block`, `Sweep`, `Cycle` and `Transformed`.
 
     Args:
         logprior: the log density of the prior, up to a constant, and -inf outside its support.
@@ -240,6 +256,19 @@ class ABCMCMC(Kernel):
     @property
     def _discrepancy(self) -> _Discrepancy:
         return _Discrepancy(self.simulate, self.observed, self.summary, self.distance)
+
+    def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
+        """The same chain on one block, or in other coordinates."""
+        if hasattr(transform, "selection"):
+            simulate: Any = transform(self.simulate)  # type: ignore[arg-type]
+        elif hasattr(transform, "bijection"):
+            simulate = Partial(_simulate_at_image, self.simulate, transform.bijection)
+        else:
+            raise TypeError(
+                "ABCMCMC cannot evaluate its likelihood, so it cannot follow a tempered or replaced target. "
+                "To flatten the target, widen the tolerance."
+            )
+        return evolve(self, logprior=transform(self.logprior), simulate=simulate)
 
     def init(self, position: PyTree, key: Key) -> State:
         checks.single("scale", self.scale)

@@ -51,6 +51,7 @@ class PseudoMarginal(Kernel):
 
     In a `Cycle` or `Mixture`, such parts must wrap the same estimator, and share the key. Other parts do
     not see it, so they may only move variables on which the estimate's relative error does not depend.
+    That is checked only for an estimate by a particle filter.
 
     >>> def logdensity(x, key):  # the noise has mean 1 after exp
     ...     return -0.5 * x**2 + jax.random.normal(key) - 0.5

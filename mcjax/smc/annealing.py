@@ -98,7 +98,13 @@ def annealed_importance(
     """Independent weighted draws from the posterior, and an exactly unbiased estimate of the evidence.
 
     At each β of the ladder a particle's weight gains likelihood^Δβ, and `move` takes `num_moves` steps on
-    prior × likelihood^β. Nothing adapts. The arguments are those of `sample`, but `move` is a kernel.
+    prior × likelihood^β. Nothing adapts.
+
+    Args:
+        logprior, loglikelihood, prior_draws, key: as in `sample`.
+        move: any kernel. Its log density is replaced by each step's. For constraints, use `Transformed`.
+        betas: a ladder that rises to 1.
+        num_moves: steps of the kernel at each β.
 
     >>> import mcjax
     >>> half_square = lambda x: -0.5 * x**2

@@ -5,14 +5,14 @@ the next level from the terms of all particles.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
 from mcjax.core import checks, weights
 from mcjax.core.kernel import LogDensity
-from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, select
+from mcjax.core.pytree import PyTree, Scalar, evolve, pytree_dataclass, select
 from mcjax.smc.feynman_kac import call
 
 _BISECTIONS = 30
@@ -51,6 +51,9 @@ class Tempering:
     data: PyTree = None
     betas: Any = None
     target_ess: Scalar = 0.8
+
+    def mapped(self, change: Callable[[Any], Any]) -> Self:
+        return evolve(self, loglikelihood=change(self.loglikelihood))
 
     def terms(self, position: PyTree) -> jax.Array:
         if self.data is None:
@@ -116,6 +119,9 @@ class Splitting:
     score: Callable[[PyTree], Any]
     threshold: Scalar
     survival: Scalar
+
+    def mapped(self, change: Callable[[Any], Any]) -> Self:
+        return evolve(self, score=change(self.score))
 
     def terms(self, position: PyTree) -> jax.Array:
         return checks.log_value("score", call("score", self.score, position))[None]

@@ -7,7 +7,7 @@ M₀ G₀ M₁ G₁ ⋯ Mₜ Gₜ / Zₜ, and the product of their mean weights 
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -123,6 +123,20 @@ class ParticleKernel(Kernel):
             effective_size=state.effective_size, exhausted=True
         )
         return select(state.time < self._length(), (stepped, info), (state, idle))
+
+    def refresh(self, state: ParticleState, position: PyTree, key: Key) -> NoReturn:
+        """Refused: the particles belong to the parameters with which the series began."""
+        raise TypeError(self._not_a_chain())
+
+    def retarget(self, transform: Any) -> NoReturn:
+        """Refused: a filter has no one target."""
+        raise TypeError(self._not_a_chain())
+
+    def _not_a_chain(self) -> str:
+        return (
+            f"{type(self).__name__} steps through a series and keeps no law, so it cannot be composed, "
+            "tempered or constrained. For MCMC on a model's parameters or path, use PMMH or ParticleGibbs."
+        )
 
     def draw(self, state: ParticleState) -> PyTree:
         """The weighted mean of the statistic."""

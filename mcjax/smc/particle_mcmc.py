@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.adaptation.tuner import Options, Tuner, tuner_for
 from mcjax.compose.selection import Condition
 from mcjax.core import checks, random
 from mcjax.core.compilation import compiled
@@ -27,6 +28,7 @@ from mcjax.smc.filters import ParticleFilter
 from mcjax.smc.models import require
 from mcjax.smc.series import History, as_position, check_kernel, run_series
 from mcjax.smc.smoothers import backward_weights, trace_back
+from mcjax.smc.tuning import NoisyWalkTuner
 
 _PILOT_ROUNDS = 8
 
@@ -90,7 +92,11 @@ class PMMH(PseudoMarginal):
 
     The positions follow the exact posterior for any number of particles. A NaN weight counts as zero,
     and sets `info.nonfinite`. For blocks, cycle `Block(PMMH(...), name)` with one
-    `logprior` and one filter. For another proposal, see `ParticlePosterior`.
+    `logprior` and one filter. For another proposal, see `ParticlePosterior`. `mcjax.warmup` tunes
+    the scale and the metric.
+
+    The filter's randomness is part of the chain. So a `Cycle` or `Mixture` refuses any other kernel that
+    moves what the filter reads, or moves the path, which PMMH has integrated out.
 
     Args:
         logprior: of the parameters.
@@ -114,6 +120,11 @@ class PMMH(PseudoMarginal):
         walk = self.kernel.retarget(lambda estimate: functools.partial(estimate, faults=faults))
         state, info = PseudoMarginal.__call__(evolve(self, kernel=walk), state, key)
         return state, info._replace(nonfinite=jnp.stack([info.nonfinite, *faults]).any())
+
+
+@tuner_for.register
+def _(kernel: PMMH, options: Options) -> Tuner:
+    return NoisyWalkTuner(options)
 
 
 def _replicates(kernel: ParticleFilter, position: PyTree, keys: Key) -> jax.Array:
@@ -217,7 +228,10 @@ class ParticleGibbs(Kernel):
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
         if not isinstance(transform, Condition):
-            raise TypeError("ParticleGibbs follows its model, so it cannot take a tempered or mapped target.")
+            raise TypeError(
+                "ParticleGibbs follows its model, so it cannot take a tempered or mapped target. Put "
+                "Transformed, or the tempering, around the parameters' own kernel only."
+            )
         return evolve(self, _whole=transform(self._whole or _itself))
 
     def init(self, position: PyTree, key: Key) -> PathState:

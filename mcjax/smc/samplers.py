@@ -8,16 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.compose.maps import agree
 from mcjax.core import checks, random
 from mcjax.core.compilation import compiled
 from mcjax.core.display import displayed
 from mcjax.core.estimate import Estimate, effective_size
 from mcjax.core.kernel import LogDensity, as_kernel
 from mcjax.core.positions import as_arrays, leading_size
-from mcjax.core.pytree import PyTree, named_leaves, pytree_dataclass, ravel
+from mcjax.core.pytree import PyTree, evolve, named_leaves, pytree_dataclass, ravel
 from mcjax.core.random import Key
+from mcjax.core.transforms import Constrain, Unconstrained, align
 from mcjax.smc.bridges import Splitting, Tempering
-from mcjax.smc.feynman_kac import as_series, call
+from mcjax.smc.feynman_kac import as_series, call, take
 from mcjax.smc.islands import Crossing, Sampler, Stages, count_islands
 
 _MIN_PARTICLES = 16
@@ -132,6 +134,28 @@ def as_draws(prior_draws: PyTree, move: Any, minimum: int) -> PyTree:
     return draws
 
 
+@pytree_dataclass
+class _AtImage:
+    """A function of the position, as one of the unconstrained position."""
+
+    function: Callable[..., Any]
+    constrain: Constrain
+
+    def __call__(self, free: PyTree, *others: Any) -> Any:
+        return self.function(self.constrain(free), *others)
+
+
+def _cross_within(sampler: Sampler, constraints: Any, draws: PyTree, key: Key) -> Crossing:
+    if constraints is None:
+        return sampler.cross(draws, key)
+    constrain = Constrain(align(constraints, take(draws, 0), "prior_draws"))
+    free = jax.vmap(constrain.inverse)(draws)
+    bridge = sampler.bridge.mapped(lambda function: _AtImage(function, constrain))
+    end = evolve(sampler, logprior=Unconstrained(sampler.logprior, constrain), bridge=bridge).cross(free, key)
+    strays = ~jax.vmap(agree)(jax.vmap(constrain)(free), draws)
+    return end._replace(draws=jax.vmap(constrain)(end.draws), outside=jnp.maximum(end.outside, strays.sum()))
+
+
 def _cross(
     logprior: LogDensity,
     bridge: Any,
@@ -141,6 +165,7 @@ def _cross(
     num_moves: int | None,
     chain_length: int | None,
     max_stages: int,
+    constraints: Any,
 ) -> Crossing:
     if move is not None:
         move = as_kernel(move, "move") if hasattr(move, "init") else checks.function("move", move)
@@ -155,7 +180,7 @@ def _cross(
         None if chain_length is None else checks.count("chain_length", chain_length, minimum=2),
         checks.count("max_stages", max_stages),
     )
-    crossing = compiled(Sampler.cross, sampler, draws, random.as_key(key))
+    crossing = compiled(_cross_within, sampler, constraints, draws, random.as_key(key))
     if checks.is_traced(crossing):
         return crossing
     stages = jax.tree.map(lambda leaf: np.asarray(leaf)[: int(crossing.num_stages)], crossing.stages)
@@ -165,7 +190,10 @@ def _cross(
 
 def check_outside(count: jax.Array) -> None:
     if count:
-        raise ValueError(f"logprior is -inf or NaN at {int(count):,} prior_draws. Draw them from that prior.")
+        raise ValueError(
+            f"logprior is -inf or NaN at {int(count):,} prior_draws, or they lie outside the constraints. "
+            "Draw them from that prior."
+        )
 
 
 def _report(crossing: Crossing) -> None:
@@ -210,6 +238,7 @@ def sample(
     data: PyTree = None,
     target_ess: float = 0.8,
     betas: Any = None,
+    constraints: Any = None,
     move: Any = None,
     num_moves: int | None = None,
     chain_length: int | None = None,
@@ -229,6 +258,8 @@ def sample(
         data: a pytree with a leading axis. The data then enter in order (data tempering).
         target_ess: the fraction of the particles that each stage's weights are to be worth.
         betas: a fixed ladder that rises to 1, in place of the chosen one.
+        constraints: sets from `mcjax.constraints`, as in `mcjax.sample`. The moves then act on the
+            unconstrained position. A simplex or a correlation factor needs this; plain bounds do not.
         move: any kernel, whose own log density is replaced by each stage's; or a function
             `(logdensity, particles, level) -> kernel` that tunes one.
         num_moves: a fixed number of moves in a stage.
@@ -245,7 +276,7 @@ def sample(
     bridge = Tempering(
         loglikelihood, as_series("data", data), betas, checks.probability("target_ess", target_ess)
     )
-    end = _cross(logprior, bridge, prior_draws, key, move, num_moves, chain_length, max_stages)
+    end = _cross(logprior, bridge, prior_draws, key, move, num_moves, chain_length, max_stages, constraints)
     partial = None if data is None else end.partial_log_evidence
     return SMCResult(
         end.draws,
@@ -267,6 +298,7 @@ def multilevel_splitting(
     *,
     threshold: float,
     survival: float = 0.6,
+    constraints: Any = None,
     move: Any = None,
     num_moves: int | None = None,
     chain_length: int | None = None,
@@ -276,14 +308,19 @@ def multilevel_splitting(
 
     Each stage raises a level so that a fraction `survival` of the particles lie above it, copies those,
     and moves them within the prior restricted to that set. The estimate is the product of the fractions.
-    Scores may tie. The other arguments are those of `sample`.
+
+    Args:
+        logprior, prior_draws, key, constraints, move, num_moves, chain_length, max_stages: as in `sample`.
+        score: `(position) -> scalar`. Scores may tie.
+        threshold: the event is that the score reaches it.
+        survival: the fraction of the particles that each level is to keep.
     """
     bridge = Splitting(
         checks.function("score", score),
         checks.number("threshold", threshold, np.isfinite, "real"),
         checks.probability("survival", survival),
     )
-    end = _cross(logprior, bridge, prior_draws, key, move, num_moves, chain_length, max_stages)
+    end = _cross(logprior, bridge, prior_draws, key, move, num_moves, chain_length, max_stages, constraints)
     log_mean, relative = end.log_evidence, end.log_evidence_error
     xp = jnp if checks.is_traced(end) else np
     with np.errstate(all="ignore"):

@@ -62,10 +62,18 @@ def test_trouble_is_named():
 
 
 def test_the_chain_reaches_the_abc_posterior_of_an_uneven_prior():
-    def logprior(p):
-        return jnp.where((p > 0) & (p < 1), 3 * jnp.log(p), -jnp.inf)
+    """In a block, within constraints. The simulator reads the fixed entry too."""
 
-    kernel = ABCMCMC(logprior, flip, OBSERVED, summary=jnp.sum, tolerance=2, scale=0.15)
-    result = mcjax.run(kernel, np.full(2000, 0.2), 0, num_draws=1, burn_in=200)
-    assert fits(result.draws[:, 0], exact_cdf(2, prior_power=3))
-    assert jax.jit(kernel.init)(0.99, jax.random.key(0)).logdensity == -np.inf
+    def logprior(x):
+        return jnp.where((x["p"] > 0) & (x["p"] < 1), 3 * jnp.log(x["p"]), -jnp.inf)
+
+    def simulate(x, key):
+        return flip(x["p"] * x["one"], key)
+
+    chain = ABCMCMC(logprior, simulate, OBSERVED, summary=jnp.sum, tolerance=2, scale=0.8)
+    kernel = mcjax.Block(mcjax.Transformed(chain, constraints=mcjax.constraints.Interval(0, 1)), "p")
+    result = mcjax.run(kernel, {"p": np.full(2000, 0.2), "one": np.ones(2000)}, 0, num_draws=1, burn_in=200)
+    assert fits(result.draws["p"][:, 0], exact_cdf(2, prior_power=3))
+    assert jax.jit(chain.init)({"p": 0.99, "one": 1.0}, jax.random.key(0)).logdensity == -np.inf
+    with pytest.raises(TypeError, match="widen the tolerance"):
+        mcjax.ParallelTempering(kernel, [1, 0.5])

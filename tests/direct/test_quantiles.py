@@ -35,6 +35,12 @@ def test_a_continuous_cdf():
     assert fits(draw(mixture(student=1)), stats.t(2).cdf)
 
 
+def test_a_reference_that_is_not_uniform():
+    z = np.random.default_rng(0).normal(size=4)
+    x = quantile_from_cdf(mixture(student=1))(stats.norm.cdf(z))
+    np.testing.assert_allclose(x, stats.t(2).ppf(stats.norm.cdf(z)), rtol=1e-8)
+
+
 @pytest.mark.parametrize("support", [LINE, POSITIVE])
 def test_atoms_are_hit_exactly(support):
     draws = draw(mixture(geometric=1), support)

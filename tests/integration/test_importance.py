@@ -40,6 +40,7 @@ def test_self_normalised_estimates_cover():
     )
     variance = second_moment(lambda x: x - 3) / 500
     check(estimates, 3, variance)
+    np.testing.assert_allclose((np.exp(estimates.log_weights) * estimates.draws).sum(1), estimates.mean)
     assert estimates.weight_effective_size.mean() == pytest.approx(
         500 / second_moment(np.ones_like), rel=0.01
     )

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from mcjax import Estimate, SamplingWarning
 from mcjax.core import random
 from mcjax.core.compilation import compiled
-from mcjax.integration import expectation, integrate, ratio
+from mcjax.integration import expectation, integrate, ratio, running_mean
 from mcjax.integration.moments import accumulate
 from tests.integration.replicates import check, replicate
 
@@ -32,6 +32,14 @@ def test_pi_covers_when_stopped_at_a_precision():
     assert abs(np.mean((low < np.pi / 2) & (np.pi / 2 < high)) - 0.95) < 0.02
     assert np.all(estimates.standard_error <= 0.02 * estimates.mean) and not estimates.exhausted.any()
     assert 0 < estimates.num_draws.mean() - (4 / np.pi - 1) / 0.02**2 < 50
+
+
+def test_the_running_mean_is_that_of_every_prefix_in_float32(float32):
+    values = (1e4 + np.random.default_rng(0).exponential(size=(300, 2))).astype(np.float32)
+    estimate, prefixes = running_mean(values), [values[:n].astype(float) for n in range(2, 301)]
+    np.testing.assert_allclose(np.array(estimate.mean)[1:], [x.mean(0) for x in prefixes], rtol=2e-7)
+    errors = [[np.nan] * 2] + [x.std(0, ddof=1) / len(x) ** 0.5 for x in prefixes]
+    np.testing.assert_allclose(estimate.standard_error, errors, rtol=1e-5)
 
 
 def test_ratios_cover():

@@ -85,7 +85,7 @@ def test_on_the_nile_the_error_falls_as_the_root_of_the_particle_count(nile):
     assert_mean(errors[0] - 16 * errors[1], 0)
 
 
-def test_the_optimal_filter_keeps_its_particles_under_sharp_observations():
+def test_the_likelihood_and_optimal_proposals_keep_their_particles_under_sharp_observations():
     model = smc.GaussianNoiseModel(
         lambda x, t: jnp.sin(x) + jnp.cos(t),
         transition_covariance=1.0,
@@ -95,11 +95,27 @@ def test_the_optimal_filter_keeps_its_particles_under_sharp_observations():
         initial_covariance=1.0,
     )
     _, data = smc.simulate(model, 0, num_steps=30)
-    sizes = {
-        proposal: smc.run_filter(smc.ParticleFilter(model, data, proposal=proposal), 1).info.effective_size
-        for proposal in ("bootstrap", "optimal")
+    by_likelihood = smc.StateSpaceModel(
+        model.draw_initial,
+        model.draw_transition,
+        model.log_observation,
+        log_initial=model.log_initial,
+        log_transition=model.log_transition,
+        draw_proposal=lambda y, previous, t, key: model.draw_observation(y, t, key),
+        log_proposal=lambda x, y, previous, t: model.log_observation(y, x, t),
+        draw_initial_proposal=model.draw_observation,
+        log_initial_proposal=lambda x, y, t: model.log_observation(y, x, t),
+    )
+    runs = {
+        proposal: jax.device_get(smc.run_filter(smc.ParticleFilter(given, data, proposal=proposal), 1))
+        for proposal, given in {"bootstrap": model, "guided": by_likelihood, "optimal": model}.items()
     }
-    assert np.mean(sizes["bootstrap"]) < 100 and np.mean(sizes["optimal"]) > 700
+    sizes = {proposal: run.info.effective_size for proposal, run in runs.items()}
+    assert np.mean(sizes["bootstrap"]) < 100 < 400 < np.mean(sizes["guided"]) < np.mean(sizes["optimal"])
+    assert np.mean(sizes["optimal"]) > 700
+    # The relative variance of a step's mean weight is about 1 / (its effective size) − 1 / N.
+    error = sum(np.sum(1 / sizes[name] - 1 / 1000) for name in ("guided", "optimal")) ** 0.5
+    assert abs(runs["guided"].log_evidence - runs["optimal"].log_evidence) < 4.5 * error
 
 
 def test_online_steps_equal_the_sweep():

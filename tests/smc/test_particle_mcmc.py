@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 
 import jax
@@ -49,6 +50,58 @@ def test_pmmh_is_exact_with_four_particles_and_composes(posterior):
         kernel, {"variance": np.ones(200), "copy": np.ones(200)}, 0, burn_in=200, num_draws=500
     )
     assert_moments(result.draws["variance"], posterior[0])
+
+
+def gibbs(block):
+    return mcjax.Gibbs(lambda position, key: position[block], block)
+
+
+def nested_in_constraints(*parts):
+    return mcjax.Transformed(mcjax.Mixture(*parts), constraints={"variance": mcjax.constraints.Positive()})
+
+
+def hyperprior(position):
+    return logprior(position) + position["hyper"]
+
+
+def walk(block):
+    return mcjax.Block(mcjax.RandomWalk(hyperprior, 1.0), block)
+
+
+FIXED, FREE = smc.ParticleFilter(LEVEL, LEVEL_DATA), smc.ParticleFilter(model, LEVEL_DATA)
+MARGINAL = mcjax.Block(smc.PMMH(hyperprior, FREE, 1.0), "variance")
+BY_HAND = mcjax.PseudoMarginal(
+    mcjax.RandomWalk(lambda p, key: p["hyper"] + smc.run_filter(FREE, key, position=p).log_evidence, 1.0)
+)
+
+
+@pytest.mark.parametrize(
+    ("combine", "parts", "message"),
+    [
+        (mcjax.Cycle, (MARGINAL, gibbs("variance")), "Gibbs may move 'variance'"),
+        (mcjax.Cycle, (mcjax.Block(BY_HAND, "variance"), walk("variance")), "may move 'variance'"),
+        (nested_in_constraints, (MARGINAL, mcjax.Repeat(walk(["hyper", "variance"]), 2)), "move 'variance'"),
+        (
+            mcjax.Cycle,
+            (mcjax.Block(smc.ParticleGibbs(FREE), "path"), MARGINAL),
+            "ParticleGibbs updates 'path'",
+        ),
+        (nested_in_constraints, (MARGINAL, mcjax.Repeat(walk("hyper"), 2)), None),
+        (mcjax.Cycle, (MARGINAL, mcjax.Cycle(gibbs("path"), gibbs("hyper"))), None),
+    ],
+)
+def test_only_exact_company_is_allowed_beside_pmmh(combine, parts, message):
+    with pytest.raises(ValueError, match=message) if message else contextlib.nullcontext():
+        jax.eval_shape(combine(*parts).init, {"variance": 1.0, "hyper": 0.0, "path": np.zeros(5)}, 0)
+
+
+def test_warm_up_keeps_a_noisy_walk_at_the_best_step_within_constraints():
+    """With two particles, no step would reach the usual acceptance rate."""
+    chain = smc.PMMH(logprior, smc.ParticleFilter(model, LEVEL_DATA, num_particles=2), 30.0)
+    kernel = mcjax.Transformed(chain, constraints=mcjax.constraints.Positive())
+    tuned = mcjax.warmup(kernel, {"variance": np.ones(200)}, 0, num_steps=300)
+    walk, spread = tuned.kernel.kernel.kernel, np.log(tuned.positions["variance"]).std()
+    assert 0.7 < walk.scale * walk.metric.covariance().item() ** 0.5 / spread < 3
 
 
 def test_blocks_of_pmmh_carry_one_estimate():
@@ -159,13 +212,12 @@ def test_the_chosen_particle_count_gives_the_variance_asked_for():
         assert smc.choose_num_particles(kernel, 0, variance=0.01, num_replicates=800, max_particles=20) == 20
 
 
-FIXED, FREE = smc.ParticleFilter(LEVEL, LEVEL_DATA), smc.ParticleFilter(model, LEVEL_DATA)
-
-
 @pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda: smc.PMMH(logprior, FIXED, 1.0), "function of the parameters"),
+        (lambda: mcjax.Block(FREE, "variance").init({"variance": 1.0}, 0), "use PMMH"),
+        (lambda: FREE.refresh(None, 1.0, 0), "use PMMH"),
         (lambda: smc.ParticleGibbs(FREE).init(np.zeros(5), 0), "Block"),
         (lambda: smc.ParticleGibbs(FIXED).init(np.zeros(4), 0), r"must have shape \(5,\)"),
         (lambda: smc.ParticleGibbs(FIXED).init(np.zeros(5, int), 0), "from floats"),

@@ -114,6 +114,25 @@ def test_waste_free_on_a_fixed_ladder_with_a_given_kernel_under_vmap():
     assert np.all(np.asarray(stages) == 3)
 
 
+def test_constraints_keep_the_particles_on_a_simplex():
+    """The prior's formula does not know its own support."""
+
+    densities = (lambda p: jnp.log(p).sum()), (lambda p: COUNTS @ jnp.log(p))
+    options = {"constraints": mcjax.constraints.Simplex(), "move": mcjax.RandomWalk(flat, 0.7)}
+
+    def run(draws, seed):
+        return smc.sample(*densities, draws, seed, num_moves=10, **options)
+
+    draws = np.random.default_rng(0).dirichlet([2] * 4, (30, 300))
+    runs = [run(*pair) for pair in zip(draws, range(30), strict=True)]
+    truth = stats.dirichlet([2] * 4).logpdf(draws[0, 0]) + COUNTS @ np.log(draws[0, 0])
+    truth -= stats.dirichlet(2 + COUNTS).logpdf(draws[0, 0])
+    assert_honest([r.log_evidence for r in runs], [r.log_evidence_error for r in runs], truth)
+    assert_mean([np.mean(np.asarray(r.draws), 0) for r in runs], (2 + COUNTS) / 30)
+    with pytest.raises(ValueError, match="300 prior_draws, or they lie outside the constraints"):
+        run(1.1 * draws[0], 0)
+
+
 def test_annealed_importance_sampling():
     move, betas = mcjax.RandomWalk(gamma_prior, 3.0), [0.05, 0.3, 1]
     runs = [
