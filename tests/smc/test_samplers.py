@@ -215,7 +215,9 @@ def test_only_bounds_that_hold_everywhere_make_the_box():
     rng = np.random.default_rng(0)
     draws = np.c_[rng.exponential(size=50), np.sort(rng.uniform(-1, 3, (50, 2))), rng.normal(size=50)]
     box = jax.jit(lambda draws: find_box(logprior, draws))(draws)
-    np.testing.assert_allclose([box.low, box.high], [[0, -1, -np.inf, -np.inf], [np.inf, np.inf, 3, np.inf]])
+    np.testing.assert_allclose(
+        [box.lower, box.upper], [[0, -1, -np.inf, -np.inf], [np.inf, np.inf, 3, np.inf]]
+    )
 
 
 @pytest.mark.parametrize(
