@@ -57,8 +57,10 @@ def test_p_values_are_uniform_with_ties_and_many_quantities():
     def draw_posterior(y, key):
         return random.uniform(key, (5, 300)) < jax.nn.sigmoid(y - 0.5 + np.log(3 / 7))
 
-    result = simulation_based_calibration(draw_prior, simulate, draw_posterior, 0, num_replicates=100)
-    assert result.passed
+    result = simulation_based_calibration(
+        draw_prior, simulate, draw_posterior, 0, num_replicates=100, false_alarm_rate=0.02
+    )
+    assert result.passed and result.p_values.min() < 0.02  # The rate is for all 300 together.
     assert stats.kstest(result.p_values, "uniform").pvalue > 1e-3
 
 

@@ -15,7 +15,7 @@ def test_gelman_rubin_agrees_with_arviz():
 
 def test_geweke_is_standard_normal_until_there_is_a_transient():
     draws = autoregression(0, (200, 4000, 2), 0.5)
-    draws[:, :400, 1] += 0.5
+    draws[:, :2000, 1] += 0.5  # The stretch between the two parts must play no role.
     stationary, shifted = geweke(draws).T
     assert stats.kstest(stationary, "norm").pvalue > 1e-3
     assert shifted.mean() == pytest.approx(

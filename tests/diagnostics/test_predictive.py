@@ -56,6 +56,15 @@ def test_p_values_match_closed_forms(shape):
     assert realised.mean["squares"] == pytest.approx(exact, abs=4 * realised.standard_error["squares"])
 
 
+def test_ties_count_and_errors_allow_for_autocorrelation():
+    signs = autoregression(0, (4, 5000), 0.9) > 0
+    estimate = predictive_p_value(jnp.positive, 1.0, signs.astype(float))
+    assert estimate.mean == pytest.approx(signs.mean())
+    time = 1 + 2 * np.sum(2 / np.pi * np.arcsin(0.9 ** np.arange(1, 200)))
+    # Sokal's relative variance for τ, with a window of 60 lags; the error is its square root.
+    assert estimate.standard_error == pytest.approx(np.sqrt(time / 80_000), rel=2 * np.sqrt(242 / 20_000))
+
+
 def test_trouble_is_reported():
     replicates = np.ones((2, 10, 5))
     with pytest.warns(SamplingWarning, match="p-value of x is NaN"):

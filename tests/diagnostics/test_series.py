@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import integrate, interpolate, stats
 
 from mcjax import SamplingWarning
 from mcjax.diagnostics import autocorrelation, autocorrelation_time, batch_means, spectral_variance
@@ -79,14 +79,20 @@ def test_batch_means_are_a_t_interval():
     )
 
 
-def test_bartletts_window_is_the_direct_sum():
+@pytest.mark.parametrize(("window", "num_knots"), [("bartlett", 3), ("parzen", 5)])
+def test_spectral_variance_is_the_direct_sum(window, num_knots):
+    spline = interpolate.BSpline.basis_element(np.linspace(-1, 1, num_knots))  # Both windows are B-splines.
+
+    def weight(u):
+        return spline(np.clip(u, -1, 1)) / spline(0)
+
     chains = autoregression(0, (2, 300), 0)
-    centred = chains - chains.mean()
-    weights = (1 - abs(np.arange(300)[:, None] - np.arange(300)) / 30).clip(0)
-    expected = np.einsum("cs,st,ct", centred, weights, centred) / 600
-    assert spectral_variance(chains, bandwidth=30, window="bartlett").asymptotic_variance == pytest.approx(
-        expected
-    )
+    centred, lags = chains - chains.mean(), np.arange(300)[:, None] - np.arange(300)
+    estimate = spectral_variance(chains, bandwidth=30, window=window)
+    expected = np.einsum("cs,st,ct", centred, weight(lags / 30), centred) / 600
+    assert estimate.asymptotic_variance == pytest.approx(expected)
+    area = integrate.quad(lambda u: weight(u) ** 2, -1, 1)[0]
+    assert estimate.degrees_of_freedom == pytest.approx(600 / (30 * area) - 1)
 
 
 def test_short_batches_are_reported(draws):
