@@ -10,7 +10,7 @@ import numpy as np
 
 from mcjax.core import checks
 from mcjax.core.optional import require
-from mcjax.core.pytree import pytree_dataclass, settle, static
+from mcjax.core.pytree import evolve, pytree_dataclass, settle, static
 from mcjax.core.transforms import SelfConstrained
 from mcjax.interop.arguments import Arguments
 
@@ -65,7 +65,12 @@ class NumPyroModel(SelfConstrained):
 
     def constrain(self, position: dict[str, Any]) -> dict[str, jax.Array]:
         """The latent and deterministic sites at an unconstrained position, which may have leading axes."""
-        return _natural(self, position, self._leading_axes(position, allowed=True))
+        from numpyro.infer.util import constrain_fn
+
+        sites: Any = functools.partial(constrain_fn, _seeded(self), (), {}, return_deterministic=True)
+        for _ in range(self._leading_axes(position, allowed=True)):
+            sites = jax.vmap(sites)
+        return jax.jit(sites)(position)  # Traced anew: the model may read data that has been rebound.
 
     def _on_natural_scale(self, position: dict[str, Any]) -> jax.Array:
         from numpyro.infer.util import log_density
@@ -93,16 +98,6 @@ def _seeded(posterior: NumPyroModel) -> Callable[[], Any]:
     return lambda: handlers.seed(posterior.model, 0)(*args, **kwargs)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _natural(posterior: NumPyroModel, position: dict[str, Any], num_axes: int) -> dict[str, jax.Array]:
-    from numpyro.infer.util import constrain_fn
-
-    sites = functools.partial(constrain_fn, _seeded(posterior), (), {}, return_deterministic=True)
-    for _ in range(num_axes):
-        sites = jax.vmap(sites)  # type: ignore[assignment]
-    return sites(position)
-
-
 def _latent_shapes(posterior: NumPyroModel) -> Shapes:
     """The latent sites' unconstrained shapes, from a trace that computes nothing."""
     from numpyro import handlers
@@ -112,9 +107,9 @@ def _latent_shapes(posterior: NumPyroModel) -> Shapes:
     shapes = {}
 
     def visit(arguments: Arguments) -> None:
-        args, kwargs = arguments.unpack()
-        model = handlers.substitute(handlers.seed(posterior.model, 0), substitute_fn=init_to_uniform)
-        for name, site in handlers.trace(model).get_trace(*args, **kwargs).items():
+        model = _seeded(evolve(posterior, arguments=arguments))
+        started = handlers.substitute(model, substitute_fn=init_to_uniform)
+        for name, site in handlers.trace(started).get_trace().items():
             if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
                 raise ValueError(
                     f"The plate {name!r} is subsampled, which makes the density random. "

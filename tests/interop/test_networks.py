@@ -45,7 +45,10 @@ def test_parameters_are_sampled_named_and_resumed(network, tmp_path):
         return -(jnp.sum((Y - predict(p)[:, 0]) ** 2) + sum(jnp.sum(x**2) for x in jax.tree.leaves(p))) / 2
 
     def sample(**options):
-        return mcjax.sample(logdensity, parameters, 0, **options)
+        if network is equinox_network:  # Its fields are not in sorted order, which tests warm-up's storage.
+            return mcjax.sample(logdensity, parameters, 0, **options)
+        starts = jax.tree.map(lambda x: np.stack([x] * 64), parameters)
+        return mcjax.run(mcjax.RandomWalk(logdensity, 0.8), starts, 0, burn_in=100, **options)
 
     sample(num_draws=100, checkpoint=tmp_path)
     resumed, whole = sample(num_draws=200, checkpoint=tmp_path), sample(num_draws=200)
