@@ -111,6 +111,9 @@ def test_ebfmi_and_efficiency_on_an_autoregression(thin):
     result = mcjax.run(kernel, np.zeros((32, 3)), 0, num_draws=500, burn_in=200, thin=thin)
     fractions = result.ebfmi()  # The energy has variance d, and so has its change.
     assert fractions.mean() == pytest.approx(1, abs=4 * fractions.std() / 32**0.5)
+    if thin > 1:  # The same momenta cover a quarter as much of an energy that spreads twice as wide.
+        wider = dataclasses.replace(result, info=result.info._replace(energy=2 * result.info.energy))
+        np.testing.assert_allclose(wider.ebfmi(), fractions / 4)
 
     table, correlation = result.efficiency(), np.cos(1) ** thin
     size = 32 * 500 * (1 - correlation) / (1 + correlation)
