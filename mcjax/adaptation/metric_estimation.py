@@ -209,30 +209,39 @@ def _low_rank(window: Window, scale: Any) -> tuple[LowRank, Any]:
     """
     xp, (rows, weights) = namespace(scale), window.sample
     rank = _rank(len(scale))
-    rows = (rows - xp.tensordot(weights, rows, 1) / weights.sum()) * xp.sqrt(weights)[:, None, None]
-    halves = rows.reshape(-1, 2, _ROWS_PER_STEP, *rows.shape[1:]).swapaxes(0, 1)
-    search, test = halves.reshape(2, -1, *rows.shape[1:])
+    mean = xp.tensordot(weights, rows, 1) / weights.sum()
+
+    def half(which: int) -> list[Any]:
+        """Positions, and gradients if any, of every other step."""
+        chosen = np.flatnonzero(np.arange(_SAMPLE_ROWS) // _ROWS_PER_STEP % 2 == which)
+        root = xp.sqrt(weights[chosen])[:, None]
+        return [(rows[chosen, part] - mean[part]) * root for part in range(len(mean))]
+
+    search, test = half(0), half(1)
     test_weight = weights.reshape(-1, 2, _ROWS_PER_STEP)[:, 1].sum() + 1e-30
+    squares = [xp.einsum("ij,ij->j", part, part) for part in test]
 
-    def whitened(half: Any, scale: Any) -> list[Any]:
-        return [half[:, 0] / scale] + ([] if window.gradients is None else [half[:, 1] * scale])
-
-    def leftover(rows: Any) -> Any:
-        variances = ((rows - rows @ directions @ directions.T) ** 2).sum(0) / test_weight
+    def leftover(rows: Any, squares: Any, factor: Any) -> Any:
+        """Each coordinate's variance in `rows * factor` without the directions, by thin products alone."""
+        along = rows @ (directions * factor[:, None])
+        removed = 2 * (along.T @ rows * factor).T - directions @ (along.T @ along)
+        variances = xp.abs(squares * factor**2 - (removed * directions).sum(1)) / test_weight
         return variances + 0.05 * median(xp, variances) + 1e-30
 
-    directions, misfit = xp.cos(xp.outer(xp.arange(len(scale)) + 0.5, xp.arange(rank) * 2**0.5)), xp.ones(())
+    start = xp.cos(xp.outer(xp.arange(len(scale)) + 0.5, xp.arange(rank) * 2**0.5))
+    directions, misfit = xp.linalg.qr(start)[0], xp.ones(())
     for rounds_left in (3, 2, 1, 0):
-        residual: Any = sum(whitened(search, scale))
+        factors = (1 / scale, scale)[: len(test)]
+        residual = search[0] / scale if window.gradients is None else search[0] / scale + search[1] * scale
         for _ in range(2):
-            directions = xp.linalg.qr(residual.T @ (residual @ xp.linalg.qr(directions)[0]))[0]
+            directions = xp.linalg.qr(residual.T @ (residual @ directions))[0]
         if rounds_left and 2 * rank <= len(scale):
             # A few long directions distort every marginal, so fit the diagonal again without them.
-            rest = [leftover(rows) for rows in whitened(test, scale)]
+            rest = list(map(leftover, test, squares, factors))
             rest += [1 / rest[0]] * (window.gradients is None)
             scale, misfit = scale * (rest[0] / rest[1]) ** 0.25, xp.sqrt(rest[0] * rest[1]).mean()
 
-    projected = [rows @ directions for rows in whitened(test, scale)]
+    projected = [part @ (directions * factor[:, None]) for part, factor in zip(test, factors, strict=True)]
     covariances = [along.T @ along / test_weight for along in projected]
     shrinkage = xp.maximum(8 * rank / (xp.minimum(window.num_moves, _SAMPLE_ROWS) + 1) - 1, 0) ** 2
     roots = [_root(covariance, covariance.diagonal() + 1e-30, shrinkage) for covariance in covariances]
@@ -270,8 +279,10 @@ def warranted_kind(window: Window, metric: Metric, num_points: int) -> str:
     """The cheapest kind that the window's evidence supports, given a later window's number of points."""
     if not _has_sample(window):
         return "diagonal"
-    dimension = len(window.origin)
+    can_be_dense = len(window.origin) <= min(_LARGEST_DENSE, num_points)
+    if isinstance(metric, LowRank) and not can_be_dense:
+        return "low_rank"
     fitted, misfit = _low_rank(window, _scales(window, 2.0, metric.scale)[0])  # type: ignore[attr-defined]
     if max(fitted.stretch.max(), 1) / min(fitted.stretch.min(), 1) < 2:
         return "diagonal"
-    return "dense" if misfit > 2 and dimension <= min(_LARGEST_DENSE, num_points) else "low_rank"
+    return "dense" if misfit > 2 and can_be_dense else "low_rank"

@@ -23,7 +23,9 @@ class Memory(NamedTuple):
     metric: Any
     window: Any
     change: Any
-    """The largest factor by which the last fit moved a scale. Infinite while a first dense fit is awaited."""
+    """The largest factor by which the last fit moved a scale."""
+    awaits_fit: Any
+    """A dense metric in many dimensions is yet to be fitted, and its window is gathering enough points."""
     extra: Any = None
 
 
@@ -68,7 +70,7 @@ class StepTuner(Tuner):
             window = estimation.open_window(
                 metric, positions.mean(0), hasattr(states, "gradient"), keeps_sample
             )
-        return Memory(log_step, log_step, xp.zeros(()), metric, window, xp.ones(()))
+        return Memory(log_step, log_step, xp.zeros(()), metric, window, xp.ones(()), xp.asarray(False))
 
     def apply(self, kernel: Any, memory: Memory) -> Any:
         xp, given = namespace(memory.log_step), getattr(kernel, self.field)
@@ -90,7 +92,7 @@ class StepTuner(Tuner):
         return evolve(kernel, **{self.field: getattr(kernel, self.field) * factor})
 
     def is_unsettled(self, memory: Memory) -> Any:
-        return memory.change > _UNSETTLED
+        return memory.awaits_fit | (memory.change > _UNSETTLED)
 
     def update(self, kernel: Any, memory: Memory, step: Step, stage: Stage) -> Memory:
         xp, positions = namespace(memory.log_step), flat(step.after.position)
@@ -106,7 +108,7 @@ class StepTuner(Tuner):
             )
 
         memory = when(~stage.final, observe, memory)
-        is_ready = xp.isfinite(memory.change) | (
+        is_ready = ~memory.awaits_fit | (
             memory.window.num_moves >= estimation.POINTS_PER_DIMENSION * positions.shape[1]
         )
         return when(
@@ -154,7 +156,8 @@ class StepTuner(Tuner):
             age=xp.zeros(()),
             metric=metric,
             window=window,
-            change=xp.minimum(change, 1e30),
+            change=change,
+            awaits_fit=xp.asarray(False),
         )
 
 

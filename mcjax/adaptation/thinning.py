@@ -12,18 +12,19 @@ def pilot_length(num_chains: int) -> int:
     return max(16, min(1024 // num_chains, 256))
 
 
-def _slowest_correlation(draws: np.ndarray) -> float:
-    """The largest lag-one autocorrelation of any coordinate or its distance from the centre."""
+def _slowest_correlations(draws: np.ndarray) -> np.ndarray:
+    """The largest lag-one autocorrelation of any coordinate, and that of any distance from the centre."""
     deviations = draws - draws.mean((0, 1))
     spread = deviations.std((0, 1))
     deviations = np.clip(deviations[..., spread > 0] / spread[spread > 0], -3, 3)
-    series = np.concatenate([deviations, np.abs(deviations)], axis=-1)
-    correlations = 1 - (np.diff(series, axis=1) ** 2).mean((0, 1)) / (2 * series.var((0, 1)) + 1e-30)
+    if not deviations.size:
+        return np.zeros(2)
+    series = np.stack([deviations, np.abs(deviations)])
+    correlations = 1 - (np.diff(series, axis=2) ** 2).mean((1, 2)) / (2 * series.var((1, 2)) + 1e-30)
     # The largest of many estimates is high by chance.
     chance = np.sqrt(np.log(1 + correlations.size) / (draws.shape[0] * draws.shape[1]))
-    return float(
-        np.clip(correlations.max(initial=0) - chance * (1 - correlations.max(initial=0) ** 2), 0, 0.99)
-    )
+    largest = correlations.max(1)
+    return np.clip(largest - chance * (1 - largest**2), [-0.5, 0], 0.99)
 
 
 def choose_thin(draws: np.ndarray, gradients_per_step: float, operations_per_gradient: float) -> int:
@@ -34,5 +35,9 @@ def choose_thin(draws: np.ndarray, gradients_per_step: float, operations_per_gra
     overhead = np.clip(_OVERHEAD / max(operations_per_gradient, 1), 2, 25)  # in gradients
     options = np.arange(1, max(int(_MOST_GRADIENTS / gradients_per_step), 1) + 1)
     with np.errstate(all="ignore"):
-        left = _slowest_correlation(np.nan_to_num(draws[:_MOST_CHAINS].astype(float))) ** options
-    return int(options[np.argmax((1 - left) / (1 + left) / (overhead + options * gradients_per_step))])
+        correlations = _slowest_correlations(np.nan_to_num(draws[:_MOST_CHAINS].astype(float)))
+    left = correlations[:, None] ** options
+    location, scale = (1 + left) / (1 - left)  # autocorrelation times
+    # Antithetic means are a gain that thinning would throw away, so they count for half.
+    time = np.maximum(location, scale) * np.sqrt(np.minimum(location, 1))
+    return int(options[np.argmin(time * (overhead + options * gradients_per_step))])

@@ -16,6 +16,7 @@ from mcjax.mcmc.nuts import NUTS
 MOST_LEAPFROG = 1000
 _MOST_CAUTIOUS = 0.98  # the highest acceptance that failed trajectories can demand
 _LONGEST_STEP = 1.53  # a little over a quarter turn of a standard normal
+_FREE_OVERSHOOT = 1.72 / _LONGEST_STEP  # up to √3, the fitted leapfrog is exact for a standard normal
 _COST_EXPONENT = 0.75
 
 
@@ -41,8 +42,8 @@ def _if_usable(new: Length, old: Length) -> Length:
 
 def _widest(
     length: Length, metric: Metric, positions: Any, rate: float, exploring: Any
-) -> tuple[Length, Any]:
-    """The widest whitened direction known, and the running estimates behind it.
+) -> tuple[Length, Any, Any]:
+    """The running estimates, the widest whitened direction that they know, and the positions along it.
 
     It is the principal direction, by power iteration, or that of the slowest single coordinate. With
     more dimensions than chains, power iteration fits noise, so half of the chains are kept to judge it.
@@ -60,6 +61,8 @@ def _widest(
         (slice(0, None, 2), slice(1, None, 2)) if dimension > num_chains > 1 else (slice(None),) * 2
     )
     power = along[fitting] @ white[fitting] / len(along[fitting])
+    # Chosen without this step's positions, which measure it: the widest of many is wide by chance.
+    widths = length.marginals / metric_variances(metric)
     length = length._replace(
         centre=centre,
         direction=xp.where(
@@ -72,19 +75,34 @@ def _widest(
             length.marginals, xp.einsum("ij,ij->j", deviations, deviations) / num_chains, rate / 2
         ),
     )
-    widths = length.marginals / metric_variances(metric)
     slowest = metric.force((xp.arange(dimension) == xp.argmax(widths)).astype(centre.dtype))
-    return length, xp.where(
-        widths.max() > length.principal_variance, slowest / xp.linalg.norm(slowest), principal
-    )
+    unit = xp.where(widths.max() > length.principal_variance, slowest / xp.linalg.norm(slowest), principal)
+    return length, unit, white @ unit
 
 
 class Extra(NamedTuple):
     failures: Any
     """A running rate of trajectories with a gross energy error."""
+    acceptance: Any
+    """A running mean."""
     exploring: Any
     num_steps: Any
+    num_fits: Any
+    """Windows that have ended since the exploration did."""
     length: Length | None
+
+
+def _whole(steps: Any) -> Any:
+    return namespace(steps).clip(steps, 1, MOST_LEAPFROG).astype("int32")
+
+
+def _is_provisional(memory: Memory) -> Any:
+    """Whether this is the first window that can find slow directions for a low-rank metric.
+
+    Tuning the trajectory to those directions would be a waste, since the fit then removes them.
+    """
+    keeps_sample = memory.window is not None and memory.window.sample is not None
+    return keeps_sample & ~memory.extra.exploring & (memory.extra.num_fits == 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +116,7 @@ class HamiltonianTuner(StepTuner):
 
     def init(self, kernel: Any, states: Any) -> Memory:
         xp = namespace(states)
-        extra = Extra(xp.zeros(()), xp.asarray(True), xp.zeros(()), None)
+        extra = Extra(xp.zeros(()), xp.zeros(()), xp.asarray(True), xp.zeros(()), xp.zeros(()), None)
         return super().init(kernel, states)._replace(extra=extra)
 
     def _is_fitted(self, kernel: Any) -> bool:
@@ -134,7 +152,10 @@ class HamiltonianTuner(StepTuner):
         rejection = xp.maximum(rejection, min(1 - _MOST_CAUTIOUS, 1 - self.target))
         # Relative to the rejection rate aimed at, so that a high target is reached as quickly as a low one.
         excess = xp.maximum(0.2 * (1 - (1 - acceptance) / rejection), -0.8)
-        memory = memory._replace(extra=Extra(failures, stage.exploring, extra.num_steps + 1, extra.length))
+        num_fits = xp.where(stage.exploring, 0, extra.num_fits + stage.ends_window)
+        typical = extra.acceptance + rate * (xp.nan_to_num(acceptance) - extra.acceptance)
+        extra = Extra(failures, typical, stage.exploring, extra.num_steps + 1, num_fits, extra.length)
+        memory = memory._replace(extra=extra)
         ceiling = xp.where(stage.exploring, 30.0, self._ceiling(kernel, memory))
         return self._nudge(memory, excess, num_chains, stage, ceiling)
 
@@ -181,11 +202,8 @@ class TrajectoryTuner(HamiltonianTuner):
         jitter = xp.clip(0.4 * (turns - 1.5), 0.15, 0.6)
         return jitter, duration / self._angle(kernel, xp.exp(log_step) * (1 - jitter / 2))
 
-    def _with_length(self, kernel: Any, jitter: Any, steps: Any) -> Any:
-        xp = namespace(steps)
-        return evolve(kernel, jitter=jitter, num_leapfrog=xp.clip(steps, 1, MOST_LEAPFROG).astype("int32"))
-
-    def apply(self, kernel: Any, memory: Memory) -> Any:
+    def _next_trajectory(self, kernel: Any, memory: Memory) -> tuple[Any, Any]:
+        """The jitter and the number of steps."""
         xp, extra = namespace(memory.log_step), memory.extra
         jitter, steps = self._plan(kernel, memory.log_step, self._duration(extra.length))
         steps = steps + extra.num_steps * (5**0.5 - 1) / 2 % 1  # rounds up or down, and is right on average
@@ -193,8 +211,13 @@ class TrajectoryTuner(HamiltonianTuner):
         steps = xp.where(
             extra.exploring, xp.minimum(2 + extra.num_steps / 10, 40), xp.minimum(steps, 4 * extra.num_steps)
         )
-        steps = xp.where(xp.isinf(memory.change), xp.minimum(steps, 6), steps)  # any points serve that fit
-        return self._with_length(super().apply(kernel, memory), jitter, steps)
+        steps = xp.where(memory.awaits_fit, xp.minimum(steps, 6), steps)  # any points serve that fit
+        steps = xp.where(_is_provisional(memory), xp.minimum(steps, 16), steps)
+        return jitter, _whole(steps)
+
+    def apply(self, kernel: Any, memory: Memory) -> Any:
+        jitter, steps = self._next_trajectory(kernel, memory)
+        return evolve(super().apply(kernel, memory), jitter=jitter, num_leapfrog=steps)
 
     def freeze(self, kernel: Any, memory: Memory) -> Any:
         xp = namespace(memory.log_step)
@@ -202,7 +225,20 @@ class TrajectoryTuner(HamiltonianTuner):
         jitter, steps = self._plan(kernel, memory.average, duration)
         steps = xp.maximum(xp.ceil(steps - 0.2), 1)
         log_step = xp.minimum(memory.average, xp.log(self._step(kernel, duration / steps) / (1 - jitter / 2)))
-        return self._with_length(super().apply(kernel, memory._replace(log_step=log_step)), jitter, steps)
+        log_step += xp.where(steps == 1, xp.log(self._overshoot(kernel, memory)), 0)
+        kernel = super().apply(kernel, memory._replace(log_step=log_step))
+        return evolve(kernel, jitter=jitter, num_leapfrog=_whole(steps))
+
+    def _overshoot(self, kernel: Any, memory: Memory) -> Any:
+        """The factor for a lone step that is nearly always accepted, which shows a nearly normal target.
+
+        Turning a normal by θ gives autocorrelation times (1 + c)/(1 − c) for means and (1 + c²)/(1 − c²)
+        for variances, where c = cos θ. Their sum is least at 105°, and the longer step costs nothing.
+        """
+        if not self._is_fitted(kernel):
+            return 1.0
+        xp = namespace(memory.log_step)
+        return _FREE_OVERSHOOT ** xp.clip((memory.extra.acceptance - 0.93) / 0.05, 0, 1)
 
     def _acceptance(self, xp: Any, info: Any) -> tuple[Any, Any]:
         chance, sound = xp.asarray(info.acceptance_probability, float), ~info.diverged
@@ -236,8 +272,7 @@ class TrajectoryTuner(HamiltonianTuner):
         xp, length, metric = namespace(memory.log_step), memory.extra.length, memory.metric or Identity()
         positions, num_chains = flat(step.after.position), len(step.info.accepted)
         rate = min(0.02 + num_chains / 400, 0.2)
-        length, unit = _widest(length, metric, positions, rate, stage.exploring)
-        after = metric.whiten(positions - length.centre) @ unit
+        length, unit, after = _widest(length, metric, positions, rate, stage.exploring)
         variance = length.variance + rate * (
             xp.minimum((after**2).mean(), 10 * length.variance) - length.variance
         )
@@ -247,11 +282,11 @@ class TrajectoryTuner(HamiltonianTuner):
         change = fold - xp.sqrt(length.variance + before**2)
         jump = (change**2).mean()
         duration = self._duration(length)
-        used = self.apply(kernel, memory)
-        elapsed = used.num_leapfrog * self._angle(kernel, used.step_size * (1 - used.jitter / 2))
+        jitter, num_leapfrog = self._next_trajectory(kernel, memory)
+        elapsed = num_leapfrog * self._angle(kernel, xp.exp(memory.log_step) * (1 - jitter / 2))
         slope = (2 * change * after / fold * (flat(step.after.momentum) @ unit)).mean()
         typical = xp.where(length.jump > 0, length.jump + rate * (jump - length.jump), jump)
-        exponent = _COST_EXPONENT * (1 - 1 / used.num_leapfrog)  # one step costs the same however short
+        exponent = _COST_EXPONENT * (1 - 1 / num_leapfrog)  # one step costs the same however short
         elasticity = xp.clip((elapsed * slope - exponent * jump) / (typical + 1e-30), -2, 2)
         # The criterion's slope cannot see that longer trajectories hit walls more often.
         elasticity += xp.log1p(-0.99 * xp.asarray(step.info.diverged, float).mean())
@@ -260,7 +295,7 @@ class TrajectoryTuner(HamiltonianTuner):
         learned = length._replace(
             log_ratio=log_ratio, variance=variance, jump=typical, log_duration=log_duration
         )
-        return when(stage.exploring | xp.isinf(memory.change), lambda _: length, learned)
+        return when(stage.exploring | memory.awaits_fit | _is_provisional(memory), lambda _: length, learned)
 
 
 @tuner_for.register

@@ -141,7 +141,7 @@ class Session:
         if kind == "dense":
             metric, memory = (
                 estimation.converted(metric, kind, len(origin), np),
-                memory._replace(change=np.float64(np.inf)),
+                memory._replace(awaits_fit=np.True_),
             )
         window = estimation.open_window(metric, origin, window.gradients is not None, kind == "low_rank")
         return state._replace(memory=memory._replace(metric=metric, window=window), clock=boundaries[-4])
