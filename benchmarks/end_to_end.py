@@ -23,9 +23,9 @@ LARGE = ("gaussian", "rotated_gaussian", "volatility")
 SAMPLERS = ("mcjax", "numpyro_dense", "numpyro_diagonal", "blackjax_chees")
 
 
-def sizes(sampler, name, quick):
-    """Chains, warm-up steps and draws. All make 64,000 draws, or 8,000 where gradients are costly."""
-    total = 640 if quick else 8_000 if name in LARGE[1:] else 64_000
+def sizes(sampler, total, quick):
+    """Chains, warm-up steps and draws for each chain."""
+    total = 640 if quick else total
     chains, warmup = (4, 1000) if sampler.startswith("numpyro") else (64, 500)
     return chains, 50 if quick else warmup, total // chains
 
@@ -91,7 +91,7 @@ def prepare(sampler, chains, warmup, draws):
 def measure(sampler, name, options):
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    run = prepare(sampler, *sizes(sampler, name, options.quick))
+    run = prepare(sampler, *sizes(sampler, options.draws, options.quick))
     target, key = getattr(posteriors, name)(), jax.random.key(options.seed)
     began = time.perf_counter()
     draws = np.asarray(run(target, key))
@@ -116,6 +116,8 @@ def launch(sampler, name, options):
         sampler,
         "--seed",
         str(options.seed),
+        "--draws",
+        str(options.draws),
     ]
     row = {"target": name, "sampler": sampler}
     try:
@@ -143,6 +145,7 @@ def main():
     parser = harness.parser(__doc__)
     parser.add_argument("names", nargs="*", help=f"from {ORDINARY} (the default) and {LARGE}")
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=SAMPLERS)
+    parser.add_argument("--draws", type=int, default=64_000, help="of each sampler, over all its chains")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--timeout", type=float, default=300, help="seconds for one run")
     parser.add_argument("--child", choices=SAMPLERS, help="measure this sampler in this process")

@@ -20,7 +20,7 @@ from mcjax.core.random import Key
 from mcjax.core.transforms import SelfConstrained, Unconstrained
 from mcjax.diagnostics.health import convergence_problems
 from mcjax.driver.chains import Chains, Schedule
-from mcjax.driver.collect import check_length, check_room, collect
+from mcjax.driver.collect import check_length, check_room, collect, reserve
 from mcjax.driver.journal import Journal, digest, open_journal, probe
 from mcjax.driver.program import Job, to_words
 from mcjax.driver.result import Result
@@ -178,6 +178,7 @@ def sample(
     if checkpoint is None:
         check_room(outputs, num_draws, None)
     check_length(Schedule(0, thin or 1), num_draws)
+    room = reserve(outputs, num_draws if checkpoint is None else 0)
     states = starts.finite_states(session.initial_states, centre, positions, start_key)
 
     def settings() -> dict[str, Any]:
@@ -205,7 +206,9 @@ def sample(
         check_length(schedule, num_draws)
         chains = sampler(session.warm._pace(warmed.kernel, np.zeros(())))
         chains.place(states)
-        result = collect(chains, schedule, num_draws, progress, journal, began, lambda states: states.state)
+        result = collect(
+            chains, schedule, num_draws, progress, journal, began, lambda states: states.state, room
+        )
     result = dataclasses.replace(result, kernel=warmed.kernel, warmup=warmed)
     _report(result)
     return dataclasses.replace(result, seconds=time.monotonic() - began)

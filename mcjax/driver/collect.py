@@ -1,5 +1,6 @@
 """The host's loop: advance the chains in segments, and between them store, save and show progress."""
 
+import mmap
 import signal
 import threading
 import time
@@ -32,6 +33,27 @@ def check_room(chains: Chains, num_draws: int, journal: Journal | None) -> int:
         remaining = num_draws - journal.checkpoint.num_draws
         budget.check_room(chains.num_chains, remaining, draw_bytes, journal.checkpoint.path)
     return draw_bytes
+
+
+def reserve(chains: Chains, num_draws: int) -> Callable[[], list[np.ndarray]]:
+    """Start making room for the draws, and return a function that waits for it.
+
+    The system hands out pages at their first use, which for large runs rivals the cost of cheap steps.
+    A thread takes them now, on the core that tracing and compiling leave idle.
+    """
+    arrays = chains.allocate(num_draws)
+
+    def touch() -> None:
+        for array in arrays:
+            array.reshape(-1).view(np.uint8)[:: mmap.PAGESIZE] = 0
+
+    def touched() -> list[np.ndarray]:
+        thread.join()
+        return arrays
+
+    thread = threading.Thread(target=touch, daemon=True)
+    thread.start()
+    return touched
 
 
 def check_length(schedule: Schedule, num_draws: int) -> None:
@@ -83,17 +105,20 @@ def collect(
     journal: Journal | None,
     began: float,
     unwrap: Callable[[Any], Any] = lambda states: states,
+    room: Callable[[], list[np.ndarray]] | None = None,
 ) -> Result:
     """Run placed chains, or those that the journal saved, until each has `num_draws` draws.
 
     `unwrap` picks the states to save and return, as the first leaves of the chains' own.
-    The other leaves must not change.
+    The other leaves must not change. `room` is an earlier call of `reserve`.
     """
     total, structure = schedule.steps_for(num_draws), jax.tree.structure(chains.program.stored)
     longest = max(_SEGMENT_BYTES // max(check_room(chains, num_draws, journal), 1), 1)
     if journal is not None and "state" in journal.saved:
         _resume(chains, journal, schedule, num_draws)
-    stored = chains.allocate(0 if journal else num_draws)
+    room = room or reserve(chains, 0 if journal else num_draws)
+    chains.program.block  # noqa: B018 (compiled here, so that the first segment's time is its own)
+    stored = room()
 
     def snapshot(storable: bool = True) -> dict[str, Any]:
         now, states = chains.progress, unwrap(chains.states)
@@ -121,7 +146,6 @@ def collect(
             if journal is not None:
                 journal.save(snapshot, now=stop == total)
 
-    chains.program.block  # noqa: B018 (compiled here, so that the first segment's time is its own)
     try:
         with progress_bar(progress, "sampling", total, chains.progress.step) as show:
             length = 4.0
