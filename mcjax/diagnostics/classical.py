@@ -17,10 +17,12 @@ _BURN_IN_ERROR = 1e-3  # Raftery and Lewis's ε: the distance from stationarity 
 _MAX_THIN = 1000
 
 
-def gelman_rubin(draws: PyTree) -> PyTree:
+def gelman_rubin(draws: PyTree, *, probability: float | None = None) -> PyTree:
     """The classical R-hat, sqrt((n - 1) / n + var(chain means) / mean(chain variances)).
 
     It neither splits nor ranks, so it misses drift, unequal scales and heavy tails, which `rhat` finds.
+    With a `probability` such as 0.975, it gives that quantile of R-hat instead, by Gelman and Rubin's F
+    approximation to the ratio of variances. The classical rule asks for that to be under 1.2.
 
     >>> float(gelman_rubin([[0, 1, 2], [2, 3, 4]]).round(3))
     1.633
@@ -30,10 +32,26 @@ def gelman_rubin(draws: PyTree) -> PyTree:
         raise ValueError("gelman_rubin needs at least two chains. For a single chain, use rhat or geweke.")
     _need_two_draws("gelman_rubin", quantities)
 
+    probability = None if probability is None else fraction("probability", probability)
+
     def statistic(x: np.ndarray) -> np.ndarray:
-        return np.where(batch.is_usable(x), batch.scale_reduction(batch.standardize(x)[0]), np.nan)
+        scaled = batch.standardize(x)[0]
+        value = batch.scale_reduction(scaled) if probability is None else _rhat_quantile(scaled, probability)
+        return np.where(batch.is_usable(x), value, np.nan)
 
     return quantities.unflatten(quantities.map(statistic))
+
+
+def _rhat_quantile(x: np.ndarray, probability: float) -> np.ndarray:
+    from scipy.special import fdtri
+
+    _, num_chains, num_draws = x.shape
+    variances = x.var(axis=2, ddof=1)
+    within = variances.mean(axis=1)
+    # The degrees of freedom of a χ² that scatters as the mean of the chains' variances does.
+    freedom = np.minimum(2 * num_chains * within**2 / variances.var(axis=1, ddof=1), 1e9)
+    ratio = x.mean(axis=2).var(axis=1, ddof=1) / within
+    return np.sqrt((num_draws - 1) / num_draws + fdtri(num_chains - 1, freedom, probability) * ratio)
 
 
 def geweke(draws: PyTree, *, first: float = 0.1, last: float = 0.5) -> PyTree:

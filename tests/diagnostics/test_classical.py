@@ -13,6 +13,15 @@ def test_gelman_rubin_agrees_with_arviz():
     assert gelman_rubin(draws) == pytest.approx(float(arviz.rhat(draws, method="identity")), rel=1e-12)
 
 
+def test_gelman_rubins_quantile_scales_the_variance_ratio_by_fishers_f():
+    draws = autoregression(0, (3, 101), 0.9)
+    variances = draws.var(1, ddof=1)
+    freedom = 2 * variances.mean() ** 2 / stats.sem(variances) ** 2
+    ratio = stats.f_oneway(*draws).statistic / 101
+    expected = (100 / 101 + stats.f.ppf(0.975, 2, freedom) * ratio) ** 0.5
+    assert gelman_rubin(draws, probability=0.975) == pytest.approx(expected)
+
+
 def test_geweke_is_standard_normal_until_there_is_a_transient():
     draws = autoregression(0, (200, 4000, 2), 0.5)
     draws[:, :2000, 1] += 0.5  # The stretch between the two parts must play no role.
