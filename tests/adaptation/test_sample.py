@@ -38,6 +38,14 @@ def test_hard_geometry_needs_no_tuning(base, name):
     )
 
 
+def test_a_nearly_normal_target_gets_single_antithetic_steps():
+    problem = mixed(normal, *HARD["both"])
+    result = mcjax.sample(problem.logdensity, np.zeros(6), 0, num_draws=300)
+    assert (result.kernel.num_leapfrog, result.thin) == (1, 1)
+    # A turn of 105° gives 1.7 effective draws for each one, where a quarter turn gives 1.
+    problem.assert_matches(result.draws, least_ess=1.35 * 64 * 300)
+
+
 def test_hard_geometry_in_float32(float32):
     problem = mixed(normal, SCALES[:, None] * CORRELATED, 30 * SCALES)
     draws = mcjax.sample(problem.logdensity, np.zeros(6), 0, num_draws=300).draws
