@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info[:2])")
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint reference benchmarks
 
 demo: $(VENV)/.runtime
 	$(BIN)/python -m mcjax
@@ -15,6 +15,10 @@ lint: $(VENV)/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+reference: $(VENV)/.development
+	$(BIN)/python -m tools.pins
+	$(BIN)/python -m tools.reference
 
 benchmarks: $(VENV)/.development
 	$(BIN)/python -m benchmarks.end_to_end

@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from mcjax import adaptation, constraints, diagnostics
+from mcjax import adaptation, constraints, diagnostics, random
 from mcjax.adaptation.sample import sample
 from mcjax.adaptation.warmup import warmup
 from mcjax.compose.annealing import SimulatedAnnealing
@@ -104,6 +104,7 @@ __all__ = [
     "diagnostics",
     "load",
     "pytree_dataclass",
+    "random",
     "run",
     "sample",
     "scan",

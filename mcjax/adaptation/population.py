@@ -161,9 +161,11 @@ class Warmup(Kernel):
 
     @property
     def max_steps(self) -> int:
+        """The most steps that the schedule can take, with every repeat."""
         return (1 + _PATIENCE) * self.num_steps
 
     def done(self, state: WarmupState) -> Any:
+        """Whether the schedule has ended."""
         return state.clock >= self.num_steps
 
     def tuned(self, state: WarmupState) -> Any:

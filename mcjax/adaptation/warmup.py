@@ -13,6 +13,7 @@ from mcjax.adaptation import metric_estimation as estimation
 from mcjax.adaptation.population import PacedState, Warmup, WarmupState, default_num_steps
 from mcjax.adaptation.step_size import StepTuner
 from mcjax.core import checks, random
+from mcjax.core.display import displayed
 from mcjax.core.kernel import State, as_kernel
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree, evolve, size
@@ -33,6 +34,7 @@ UNSETTLED = (
 )
 
 
+@displayed
 @dataclasses.dataclass(frozen=True)
 class WarmupResult:
     """What `warmup` returns. Go on with `mcjax.run(result.kernel, result.positions, new_key)`.

@@ -98,9 +98,11 @@ class LoopKernel(Kernel):
         raise NotImplementedError(f"{type(self).__name__} must define begin(state, key).")
 
     def iterate(self, loop: Any) -> Any:
+        """The loop's variables after one more unit of work."""
         raise NotImplementedError(f"{type(self).__name__} must define iterate(loop).")
 
     def done(self, loop: Any) -> jax.Array:
+        """Whether the loop has ended."""
         raise NotImplementedError(f"{type(self).__name__} must define done(loop).")
 
     def finish(self, loop: Any) -> tuple[Any, Any]:

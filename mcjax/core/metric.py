@@ -74,6 +74,7 @@ class Metric:
 
     @property
     def dimension(self) -> int | None:
+        """The number of coordinates; None for the identity, which fits any."""
         return None
 
     def color(self, white: Any, /) -> Any:
@@ -96,6 +97,7 @@ class Metric:
         return transposed.T @ transposed
 
     def check_fits(self, dimension: int) -> None:
+        """Raise a ValueError unless the metric suits a position of this many numbers."""
         if self.dimension not in (None, dimension):
             raise ValueError(
                 f"metric is for {self.dimension} coordinates, but the position has {dimension}. "

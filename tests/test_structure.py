@@ -1,0 +1,68 @@
+"""The public surface only grows, its reference is current, and folders import one way."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+from tools import pins, reference, surface
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_no_public_name_or_signature_has_changed():
+    assert "mcjax.run" in pins.pinned()
+    assert pins.breaks(pins.pinned(), pins.current()) == []
+
+
+@pytest.mark.parametrize(
+    ("new", "is_kept"),
+    [
+        (["x", "n=1", "*", "a=2"], True),
+        (["x", "n=1", "*", "b=3", "a=2"], True),
+        (["x", "n=1", "m=0", "a=2"], True),
+        (["x", "n=1"], False),
+        (["y", "n=1", "*", "a=2"], False),
+        (["x", "n=2", "*", "a=2"], False),
+        (["x", "n=1", "*", "a=3"], False),
+        (["x", "*", "n=1", "a=2"], False),
+        (["x", "m=0", "n=1", "*", "a=2"], False),
+        (["x", "n=1", "*", "a=2", "b"], False),
+        (["x", "/", "n=1", "*", "a=2"], False),
+        (None, False),
+    ],
+)
+def test_the_pins_allow_additions_alone(new, is_kept):
+    old = pins.entry(surface.signature(lambda x, n=1, *, a=2: None))
+    assert (pins.breaks({"f": old}, {"f": new, "g": []}) == []) == is_kept
+    assert pins.breaks({"f": old}, {"g": new}) == ["f is gone"]
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    pages = reference.pages()
+    stale = [path.name for path, text in pages.items() if path.read_text(encoding="utf-8") != text]
+    assert not stale, "Run `make reference`."
+    assert set((ROOT / "docs" / "api").iterdir()) < set(pages)
+
+
+def imported_folders(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        assert not any(name.startswith("jax._src") for name in names), f"{path} uses JAX's internals"
+        yield from ((name + ".").split(".")[1] for name in names if name.split(".")[0] == "mcjax")
+
+
+def test_a_folder_imports_only_those_above_it_in_the_architecture_page():
+    rows = re.findall(
+        r"^\| `(\w+)/` \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.MULTILINE
+    )
+    files = list((ROOT / "mcjax").glob("*/*.py"))
+    assert set(rows) == {path.parent.name for path in files}
+    for path in files:
+        allowed = rows[: rows.index(path.parent.name) + 1]
+        assert set(imported_folders(path)) <= set(allowed), path
