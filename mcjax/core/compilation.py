@@ -181,7 +181,8 @@ def compiled(function: Callable[..., T], *arguments: Any, **settings: Any) -> T:
         if nested or checks.is_traced(jax.make_jaxpr(program)(frozen).consts):  # closures hold tracers too
             return program
         double = jax.dtypes.canonicalize_dtype(float) == "float64"
-        options = cpu_options(cores_are_busy=False, hurry=double) if jax.default_backend() == "cpu" else {}
+        hurry = double or jax.config.read("jax_disable_most_optimizations")
+        options = cpu_options(cores_are_busy=False, hurry=hurry) if jax.default_backend() == "cpu" else {}
         return compile_with(options, program.lower(frozen))
 
     leaves = [] if nested else jax.tree.leaves(frozen)

@@ -126,6 +126,14 @@ def test_strata_attain_their_variance(allocation, shares):
     )
 
 
+def test_two_draws_in_each_stratum_give_an_unbiased_variance():
+    """The squared difference of two uniforms has a relative variance of 1.4."""
+    estimate = stratified(
+        lambda u: u, lambda k, key: (k + random.uniform(key)) / 2000, np.full(2000, 5e-4), 0, num_draws=4000
+    )
+    assert float(estimate.standard_error) ** 2 * 24 * 2000**3 == pytest.approx(1, abs=4 * np.sqrt(1.4 / 2000))
+
+
 def test_rounded_masses_add_no_bias_and_a_starved_stratum_is_named():
     def draw(heights, k, key):
         return 1e6 + heights[k] * random.normal(key)

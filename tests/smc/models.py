@@ -2,12 +2,14 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
 from mcjax import smc
 from mcjax.core import random
+from mcjax.core.compilation import compiled
 from mcjax.targets import LinearGaussian
 
 LEVEL = LinearGaussian.local_level(0.6, 0.8, initial_mean=0.5, initial_variance=1.5)
@@ -86,3 +88,8 @@ def assert_mean(replicates, truth, bias=0.0):
     replicates = np.asarray(replicates)
     error, allowed = replicates.mean(0) - truth, 4.5 * replicates.std(0, ddof=1) / len(replicates) ** 0.5
     assert np.all(abs(error) <= allowed + bias + 1e-12), f"off by {error}, allowed {allowed + bias}"
+
+
+def once(function):
+    """Like `jax.jit`, for a program that runs once: it compiles in half the time."""
+    return lambda *arguments: jax.device_get(compiled(function, *arguments))

@@ -11,13 +11,13 @@ from mcjax import SamplingWarning, smc
 from mcjax.core import random
 from mcjax.targets import LinearGaussian
 from tests.smc import models
-from tests.smc.models import LEVEL, LEVEL_DATA, PLANE, PLANE_DATA, PLANE_INPUTS, assert_mean
+from tests.smc.models import LEVEL, LEVEL_DATA, PLANE, PLANE_DATA, PLANE_INPUTS, assert_mean, once
 
 NILE = LinearGaussian.local_level(1469.1, 15099.0, initial_mean=1100.0, initial_variance=40_000.0)
 
 
 def replicate(function, num_replicates):
-    return jax.tree.map(np.asarray, jax.jit(jax.vmap(function))(random.split(0, num_replicates)))
+    return once(lambda: jax.vmap(function)(random.split(0, num_replicates)))()
 
 
 def under_every_policy(kernel):

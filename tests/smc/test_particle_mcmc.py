@@ -11,7 +11,7 @@ import mcjax
 from mcjax import SamplingWarning, smc
 from mcjax.core import random
 from tests.smc import models
-from tests.smc.models import LEVEL, LEVEL_DATA, assert_mean
+from tests.smc.models import LEVEL, LEVEL_DATA, assert_mean, once
 
 
 def model(position):
@@ -26,7 +26,7 @@ def logprior(position):
 def posterior():
     """By quadrature with the Kalman likelihood: the moments of the variance, and the mean path."""
     grid = np.linspace(0.01, 20, 1000)
-    exact = jax.jit(jax.vmap(lambda v: smc.kalman_smoother(model({"variance": v}), LEVEL_DATA)))(grid)
+    exact = once(jax.vmap(lambda v: smc.kalman_smoother(model({"variance": v}), LEVEL_DATA)))(grid)
     weights = np.exp(exact.log_evidence) * stats.gamma(2).pdf(grid)
     weights /= weights.sum()
     return weights @ grid[:, None] ** [1, 2], weights @ np.asarray(exact.mean)
@@ -120,7 +120,7 @@ def test_blocks_of_pmmh_carry_one_estimate():
 
         return mcjax.scan(cycle, cycle.init(np.zeros(2), key), key, 30, record=record)[1]
 
-    first, second, accepted = jax.device_get(jax.jit(steps)(random.as_key(0)))
+    first, second, accepted = once(steps)(random.as_key(0))
     assert 0 < accepted.sum() < 30
     np.testing.assert_allclose(first[~accepted], second[~accepted])
     with pytest.raises(ValueError, match="PMMH parts with different estimators"):
@@ -145,7 +145,7 @@ def test_pmmh_counts_nan_weights_as_zero_and_flags_them():
         state, info = chain(chain.init({"a": a}, key), random.fold_in(key, 9))
         return state.logdensity, info.nonfinite, smc.ParticlePosterior(flat, kernel)({"a": a}, key)
 
-    values, flags, bare = jax.jit(jax.vmap(step, (0, None)))(np.array([-1.0, 1.0, 20.0]), random.as_key(0))
+    values, flags, bare = once(jax.vmap(step, (0, None)))(np.array([-1.0, 1.0, 20.0]), random.as_key(0))
     assert flags.tolist() == [False, True, False]
     np.testing.assert_allclose(values, [0, np.log(0.5), -np.inf], atol=4.5 / 1000**0.5)
     np.testing.assert_allclose(bare, [0, np.nan, -np.inf], atol=1e-12)
@@ -182,7 +182,7 @@ def test_particle_gibbs_keeps_the_law_of_whole_paths(scheme, ancestor_sampling, 
     )
     law, runs = models.CHAIN_JOINT / models.CHAIN_JOINT.sum(), 20_000
     starts = models.CHAIN_PATHS[np.random.default_rng(0).choice(27, runs, p=law)]
-    step = jax.jit(jax.vmap(lambda path, key: mcjax.scan(kernel, kernel.init(path, key), key, 3)))
+    step = once(jax.vmap(lambda path, key: mcjax.scan(kernel, kernel.init(path, key), key, 3)))
     state, (_, info) = step(starts, random.split(0, runs))
     counts = np.bincount(np.asarray(state.position) @ [9, 3, 1], minlength=27)
     assert stats.chisquare(counts, runs * law).pvalue > 1e-4
@@ -198,7 +198,7 @@ def test_a_collapsed_filter_gives_minus_infinity_and_a_broken_one_nan():
         )
 
     density = smc.ParticlePosterior(lambda x: jnp.log((x > -5) * 1.0), smc.ParticleFilter(boxed, LEVEL_DATA))
-    values = jax.jit(jax.vmap(density, (0, None)))(np.array([100.0, 0.0, -1.0, -9.0]), 0)
+    values = once(jax.vmap(density, (0, None)))(np.array([100.0, 0.0, -1.0, -9.0]), 0)
     np.testing.assert_allclose(values, [0, -np.inf, np.nan, -np.inf], atol=1e-12)
 
 

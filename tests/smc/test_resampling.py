@@ -10,6 +10,7 @@ from mcjax import SamplingWarning
 from mcjax.core import random
 from mcjax.core.resampling import SCHEMES, draw_ancestors
 from mcjax.smc import resample, resample_conditional
+from tests.smc.models import once
 
 WEIGHTS = np.array([0.07, 0.0, 0.52, 0.13, 0.28])
 LOG_WEIGHTS = np.log(WEIGHTS, out=np.full(5, -np.inf), where=WEIGHTS > 0) + 700
@@ -36,7 +37,7 @@ def test_offspring_moments_and_the_conditional_law(scheme):
         given = resample_conditional(LOG_WEIGHTS, parent, marked, resampling=scheme)
         return resample(LOG_WEIGHTS, free, resampling=scheme), *given
 
-    free, given, slots = map(np.asarray, jax.jit(jax.vmap(both))(parents, random.split(1, RUNS)))
+    free, given, slots = map(np.asarray, once(jax.vmap(both))(parents, random.split(1, RUNS)))
     counts = (free[:, :, None] == np.arange(5)).sum(1)
     errors = counts - 5 * WEIGHTS
     for values, truth in ((errors, 0), (errors**2, offspring_variance(scheme))):

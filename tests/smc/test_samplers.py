@@ -9,7 +9,7 @@ import mcjax
 from mcjax import SamplingWarning, smc
 from mcjax.core import random
 from mcjax.smc.support import find_box
-from tests.smc.models import assert_mean
+from tests.smc.models import assert_mean, once
 
 COUNTS = np.array([0.0, 7.0, 3.0, 12.0])
 
@@ -108,7 +108,7 @@ def test_waste_free_on_a_fixed_ladder_with_a_given_kernel_under_vmap():
         )
         return result.log_evidence, result.log_evidence_error, result.draws.mean(), result.num_stages
 
-    *evidence, means, stages = jax.jit(jax.vmap(run))(gamma_draws(0, (100, 300)), random.split(0, 100))
+    *evidence, means, stages = once(jax.vmap(run))(gamma_draws(0, (100, 300)), random.split(0, 100))
     assert_honest(*evidence, poisson_evidence(COUNTS)[-1])
     assert_mean(means, (2 + COUNTS.sum()) / 4.25)
     assert np.all(np.asarray(stages) == 3)
@@ -214,7 +214,7 @@ def test_only_bounds_that_hold_everywhere_make_the_box():
 
     rng = np.random.default_rng(0)
     draws = np.c_[rng.exponential(size=50), np.sort(rng.uniform(-1, 3, (50, 2))), rng.normal(size=50)]
-    box = jax.jit(lambda draws: find_box(logprior, draws))(draws)
+    box = once(lambda draws: find_box(logprior, draws))(draws)
     np.testing.assert_allclose(
         [box.lower, box.upper], [[0, -1, -np.inf, -np.inf], [np.inf, np.inf, 3, np.inf]]
     )
