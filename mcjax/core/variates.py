@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from mcjax.core.fence import fenced
 from mcjax.core.pytree import namespace
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -90,19 +91,8 @@ def to_normal(high: jax.Array, low: jax.Array, dtype: Any) -> jax.Array:
 
 
 def _apart(compute: Callable[[jax.Array], jax.Array], words: jax.Array) -> jax.Array:
-    """`compute(words)` in a loop of its own.
-
-    Left alone, XLA's CPU compiler copies the whole cipher into every expression that reads its result.
-    It cannot fuse across a conditional, so this is one whose outcome it cannot foresee.
-    """
-
-    def never(words: jax.Array) -> jax.Array:
-        return jnp.zeros_like(jax.eval_shape(compute, words))
-
-    def fenced(words: jax.Array) -> jax.Array:
-        return lax.cond(lax.optimization_barrier(True), compute, never, words)
-
-    return lax.platform_dependent(words, cpu=fenced, default=compute)
+    """`compute(words)` in a loop of its own, or the CPU compiler copies the cipher into each of its uses."""
+    return lax.platform_dependent(words, cpu=functools.partial(fenced, compute), default=compute)
 
 
 @functools.lru_cache(maxsize=256)
