@@ -8,24 +8,33 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.display import displayed
 from mcjax.core.distributions import as_distribution
+from mcjax.core.fence import fenced
 from mcjax.core.metric import as_metric
 from mcjax.core.positions import as_arrays, conform
 from mcjax.core.pytree import PyTree, all_finite, ravel, select, size, unravel_like
 from mcjax.core.random import Key
 
-MAX_TRIES = 2**22
+MAX_PROPOSALS = 2**22
 
 
+@displayed
 class CoupledDraw(NamedTuple):
+    """One draw from a coupling. Outside `jit` and `vmap`, a set flag also gives a warning.
+
+    Attributes:
+        first, second: the two draws.
+        met: whether they are equal.
+        exhausted: the rejection loop of `maximal` reached its bound, so `second` does not have its law.
+        nonfinite: a density, a weight or a draw was NaN or infinite, so the pair does not have its law.
+    """
+
     first: PyTree
     second: PyTree
     met: jax.Array
-    """Whether the two are equal."""
     exhausted: jax.Array
-    """The rejection loop of `maximal` reached its bound, so `second` does not have its law."""
     nonfinite: jax.Array
-    """A density, a weight or a draw was NaN or infinite, so the pair does not have its law."""
 
 
 def equal(first: PyTree, second: PyTree) -> jax.Array:
@@ -52,13 +61,7 @@ def _pair(
         second = select(shared, first, second)
         return first, second, equal(first, second)
 
-    # XLA would recompute a draw for each use, with other rounding. A conditional makes it store them first.
-    first, second, met = jax.lax.cond(
-        jax.lax.optimization_barrier(True),
-        compare,
-        lambda *draws: (*draws, jnp.asarray(False)),
-        *_alike(first, second),
-    )
+    first, second, met = fenced(compare, *_alike(first, second))  # so `met` is of the numbers returned
     nonfinite |= ~all_finite((first, second))
     draw = CoupledDraw(first, second, met, jnp.asarray(exhausted), nonfinite)
     if not checks.is_traced(draw):
@@ -75,7 +78,7 @@ def independent(first: Any, second: Any, key: Key | int) -> CoupledDraw:
     """Independent draws from two distributions, each an object with `sample` and `log_prob`.
 
     >>> from numpyro.distributions import Normal
-    >>> bool(independent(Normal(), Normal(), 0).met)
+    >>> bool(jax.jit(independent)(Normal(), Normal(), 0).met)
     False
     """
     keys = random.split(key)
@@ -88,7 +91,7 @@ def common(first: Any, second: Any, key: Key | int) -> CoupledDraw:
     """Common random numbers: both distributions draw with the same key.
 
     >>> from numpyro.distributions import Normal
-    >>> draw = common(Normal(0.0), Normal(3.0), 0)
+    >>> draw = jax.jit(common)(Normal(0.0), Normal(3.0), 0)
     >>> round(float(draw.second - draw.first), 4)
     3.0
     """
@@ -123,7 +126,7 @@ def maximal_by_rejection(
     return _pair(first, second, ~done & ~broken, broken)
 
 
-def maximal(first: Any, second: Any, key: Key | int, *, max_proposals: int = MAX_TRIES) -> CoupledDraw:
+def maximal(first: Any, second: Any, key: Key | int, *, max_proposals: int = MAX_PROPOSALS) -> CoupledDraw:
     """Draws from p and q that are equal as often as can be: with probability 1 − TV(p, q).
 
     X ~ p is shared with probability min(1, q(X) / p(X)). Otherwise the second draw comes from the part
@@ -131,7 +134,7 @@ def maximal(first: Any, second: Any, key: Key | int, *, max_proposals: int = MAX
     1 / (e n). Both `log_prob`s must be normalised.
 
     >>> from numpyro.distributions import Exponential
-    >>> bool(maximal(Exponential(2.0), Exponential(2.0), 0).met)
+    >>> bool(jax.jit(maximal)(Exponential(2.0), Exponential(2.0), 0).met)
     True
     """
     p, q = as_distribution(first, "first"), as_distribution(second, "second")
@@ -165,7 +168,7 @@ def maximal_categorical(first: Any, second: Any, key: Key | int) -> CoupledDraw:
 
     Leading axes are independent variables, each coupled maximally.
 
-    >>> draw = maximal_categorical([1, 0, 0], [0, 0, 2], 0)
+    >>> draw = jax.jit(lambda key: maximal_categorical([1, 0, 0], [0, 0, 2], key))(0)
     >>> int(draw.first), int(draw.second)
     (0, 2)
     """
@@ -204,8 +207,8 @@ def reflection_maximal(
     Otherwise their noises are mirror images, so the draws differ only along the line of the means.
     `metric` is Σ; see `Metric`.
 
-    >>> draw = reflection_maximal([0.0, 0.0], [50.0, 0.0], 0)
-    >>> bool(draw.met), bool(draw.first[1] == draw.second[1])
+    >>> draw = jax.jit(lambda key: reflection_maximal([0.0, 0.0], [50.0, 0.0], key))(0)
+    >>> bool(draw.met), draw.first.tolist()[1] == draw.second.tolist()[1]
     (False, True)
     """
     first, second = _alike(

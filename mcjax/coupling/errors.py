@@ -2,7 +2,7 @@
 
 
 class NoCouplingError(TypeError):
-    """The kernel has no known coupling."""
+    """The kernel has no known coupling, or not the one named. `WithCoupling` supplies one."""
 
 
 class NotMetError(RuntimeError):

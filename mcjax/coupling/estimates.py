@@ -70,7 +70,7 @@ def unbiased(
     steps after `burn_in`. The pairs are independent, which gives the standard error.
 
     Args:
-        kernel: a plain kernel that `Coupled` accepts.
+        kernel: a plain kernel that `Coupled` accepts, such as `RandomWalk`, `HMC` or a `Cycle` of them.
         draw_initial: `draw_initial(key)` is a start; or a distribution of starts.
         statistic: h, from a position to an array or a pytree of arrays.
         key: a JAX key or an integer seed.

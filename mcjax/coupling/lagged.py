@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
-from mcjax.core.distributions import as_distribution, is_distribution
+from mcjax.core.distributions import as_sampler, is_distribution
 from mcjax.core.pytree import PyTree, all_finite, namespace
 from mcjax.core.random import Key
 from mcjax.coupling.errors import NotMetError
@@ -96,7 +96,7 @@ def _one_pair(coupled: Coupled, draw_initial: Any, statistic: Any, plan: Plan, k
     def begin(key: Key) -> Any:
         draw_key, init_key = random.split(key)
         with checks.traceable("draw_initial"):
-            position = draw_initial(draw_key) if callable(draw_initial) else draw_initial.sample(draw_key)
+            position = draw_initial(draw_key)
         return kernel.init(jax.tree.map(jnp.asarray, kernel.cast(position)), init_key)
 
     def measure(state: Any) -> PyTree:
@@ -172,14 +172,14 @@ def _one_pair(coupled: Coupled, draw_initial: Any, statistic: Any, plan: Plan, k
 
 
 def as_initial(draw_initial: Any) -> Any:
-    if is_distribution(draw_initial) or isinstance(draw_initial, dict | tuple):
-        return as_distribution(draw_initial, "draw_initial")
-    if not callable(draw_initial):
+    if not (
+        callable(draw_initial) or is_distribution(draw_initial) or isinstance(draw_initial, dict | tuple)
+    ):
         raise TypeError(
             "draw_initial must be a function of a key, or a distribution, but is "
             f"{type(draw_initial).__name__}. For a fixed start, pass lambda key: position."
         )
-    return draw_initial
+    return as_sampler(draw_initial, "draw_initial")
 
 
 def run_pairs(

@@ -10,32 +10,40 @@ import jax.numpy as jnp
 from mcjax.compose.block import Block, ThinWrapper
 from mcjax.compose.cycle import Cycle
 from mcjax.compose.gibbs import Gibbs
-from mcjax.compose.mixture import Mixture
+from mcjax.compose.mixture import Mixture, ProposalMixture
 from mcjax.compose.repeat import Repeat
 from mcjax.compose.sweep import Sweep
+from mcjax.compose.transformed import Transformed
 from mcjax.core import checks
+from mcjax.core.fence import fenced
 from mcjax.core.kernel import Kernel, LogDensity, _Adopted, as_kernel
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, select, settle, static
 from mcjax.core.random import Key
 from mcjax.coupling import sides
-from mcjax.coupling.distributions import MAX_TRIES, equal
+from mcjax.coupling.distributions import MAX_PROPOSALS, equal
 from mcjax.coupling.errors import NoCouplingError
 from mcjax.coupling.gaussian import gaussian_sweep
+from mcjax.mcmc.autoregressive import Autoregressive
 from mcjax.mcmc.finite_gibbs import FiniteGibbs
 from mcjax.mcmc.gaussian_gibbs import GaussianGibbs
 from mcjax.mcmc.hmc import HMC
 from mcjax.mcmc.independence import Independence
 from mcjax.mcmc.langevin import MALA
 from mcjax.mcmc.metropolis_hastings import MetropolisHastings
+from mcjax.mcmc.nuts import NUTS
 from mcjax.mcmc.random_walk import RandomWalk
 
 _SHIFTS = {None: sides.reflection, "reflection": sides.reflection, "maximal": sides.maximal_shift}
+_PROPOSALS = {None: sides.maximal_proposal, "maximal": sides.maximal_proposal}
 # Each kernel's couplings besides "common"; None is its default. All of these remember only their position.
 _COUPLINGS: dict[type, dict[str | None, Callable[..., Any]]] = {
     RandomWalk: _SHIFTS,
     MALA: _SHIFTS,
+    Autoregressive: _SHIFTS,
     HMC: {None: sides.common},
-    MetropolisHastings: {"maximal": sides.maximal_proposal},
+    NUTS: {None: sides.common},
+    MetropolisHastings: _PROPOSALS,
+    ProposalMixture: _PROPOSALS,
     Independence: {None: sides.common},
     FiniteGibbs: {None: sides.common},
     GaussianGibbs: {None: gaussian_sweep},
@@ -60,12 +68,12 @@ class WithCoupling(ThinWrapper):
     """A kernel together with the way to couple it. Run alone, it is just that kernel.
 
     Args:
-        kernel: any kernel. For a `Cycle`, `Mixture` or `Block`, a name holds for every part.
+        kernel: any kernel. For a combinator such as `Cycle` or `Block`, a name holds for every part.
         coupling: a name, or a function. "common" gives both chains the same key, which is valid for
-            every kernel, but need not make them meet. "reflection" (`RandomWalk`, `MALA`) and "maximal"
-            (these, and `MetropolisHastings` if its proposal density is normalised) share a proposal as
-            often as can be. "metropolis" (`Gibbs`) offers the first chain's draw to the second. A
-            function is called as `coupling(kernel, first, second, key)` on two states, and returns
+            every kernel, but need not make them meet. "reflection" (`RandomWalk`, `MALA`,
+            `Autoregressive`) and "maximal" (these, `MetropolisHastings` and `ProposalMixture`) share a
+            proposal as often as can be. "metropolis" (`Gibbs`) offers the first chain's draw to the second.
+            A function is called as `coupling(kernel, first, second, key)` on two states, and returns
             `(state, info), (state, info)`, each with the law of the kernel's own step.
         log_joint: the joint log density, up to a constant, with which `Gibbs` updates use "metropolis".
         max_proposals: the bound on the rejection loop of "maximal".
@@ -80,7 +88,7 @@ class WithCoupling(ThinWrapper):
     coupling: Any = None
     _: KW_ONLY
     log_joint: LogDensity | None = None
-    max_proposals: int = static(default=MAX_TRIES)
+    max_proposals: int = static(default=MAX_PROPOSALS)
 
     def __post_init__(self) -> None:
         if self.coupling is not None and not callable(self.coupling):
@@ -127,8 +135,10 @@ class _Side(WithCoupling):
             )
         if options[coupling] is sides.metropolis and self.log_joint is None:
             raise NoCouplingError("The 'metropolis' coupling needs the joint log density, as log_joint=.")
-        if options[coupling] is sides.maximal_proposal and kernel.log_proposal is None:
-            raise NoCouplingError("The 'maximal' coupling needs a normalised log_proposal, not None.")
+        if options[coupling] is sides.maximal_proposal and getattr(kernel, "log_proposal", ()) is None:
+            raise NoCouplingError(
+                "Coupling MetropolisHastings needs a normalised log_proposal, even if symmetric, not None."
+            )
         return options[coupling]
 
     def __call__(self, state: Any, key: Key) -> tuple[Any, Any]:
@@ -142,22 +152,23 @@ def _map_parts(function: Callable[[Kernel], Kernel], kernel: Any) -> Kernel | No
     if _is(kernel, Cycle, Mixture):
         return evolve(kernel, kernels=tuple(map(function, kernel.kernels)))
     # A sweep's settings name the fields of its kernel, which wrapping that kernel would hide.
-    if _is(kernel, Block, Repeat) or (_is(kernel, Sweep) and not kernel.settings):
+    if _is(kernel, Block, Repeat, Transformed) or (_is(kernel, Sweep) and not kernel.settings):
         return evolve(kernel, kernel=function(kernel.kernel))
     return None
 
 
 def _add_walks(kernel: Any) -> Kernel:
-    """HMC draws chains together but never to one point, so a short random walk follows it."""
+    """Trajectories draw chains together but never to one point, so a short random walk follows them."""
     if _is(kernel, WithCoupling):
         return kernel if kernel.coupling is not None else evolve(kernel, kernel=_add_walks(kernel.kernel))
-    if _is(kernel, HMC) and not hasattr(kernel, "coupled_step"):
+    if _is(kernel, HMC, NUTS) and not hasattr(kernel, "coupled_step"):
         return Cycle(
             kernel, RandomWalk(kernel.logdensity, _WALK_SCALE * kernel.step_size, metric=kernel.metric)
         )
     has_walk = _is(kernel, Cycle, Mixture) and any(_is(part, RandomWalk, MALA) for part in kernel.kernels)
     return (
-        _map_parts(lambda part: part if has_walk and _is(part, HMC) else _add_walks(part), kernel) or kernel
+        _map_parts(lambda part: part if has_walk and _is(part, HMC, NUTS) else _add_walks(part), kernel)
+        or kernel
     )
 
 
@@ -215,9 +226,9 @@ class Coupled(Kernel):
 
     Args:
         kernel: a plain kernel. One that has no coupling raises `NoCouplingError`; `WithCoupling` supplies
-            or changes one. Unless a `RandomWalk` or `MALA` stands beside it, `HMC` is followed by a random
-            walk of a twentieth of its step size, in which the chains can meet. The attribute `kernel`
-            shows what each chain follows.
+            or changes one. Unless a `RandomWalk` or `MALA` stands beside it, `HMC` or `NUTS` is followed by
+            a random walk of a twentieth of its step size, in which the chains can meet. The attribute
+            `kernel` shows what each chain follows.
 
     >>> import mcjax
     >>> coupled = Coupled(mcjax.RandomWalk(lambda x: -0.5 * x**2, scale=2.0))
@@ -255,15 +266,12 @@ class Coupled(Kernel):
         """Two states of the plain kernel as a pair."""
         forgetful = all(side.couplings for side in self._sides())  # an unknown kernel may hold a momentum
 
-        def compare(_: Any, pair: PairState) -> PairState:
+        def compare(pair: PairState) -> PairState:
             same = equal(*pair.position) & (forgetful or _same_memory(pair.first, pair.second))
             met = pair.met | same
             return PairState(pair.first, select(met, pair.first, pair.second), met)
 
-        # XLA would recompute the states for each use, with other rounding, and so compare numbers that
-        # it does not return. A loop of one turn, whose length it cannot see, makes it store them first.
-        turns = jax.lax.optimization_barrier(jnp.int32(1))
-        return jax.lax.fori_loop(jnp.int32(0), turns, compare, PairState(first, second, jnp.asarray(met)))
+        return fenced(compare, PairState(first, second, jnp.asarray(met)))  # so `met` is of what is returned
 
     def draw(self, state: PairState) -> PyTree:
         return self.kernel.draw(state.first), self.kernel.draw(state.second)

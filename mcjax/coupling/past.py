@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.display import displayed
 from mcjax.core.kernel import as_kernel
 from mcjax.core.positions import as_arrays, conform, leading_size
 from mcjax.core.pytree import PyTree, size
@@ -20,18 +21,25 @@ from mcjax.coupling.replicates import count_true, is_staged, replicate, steps, s
 from mcjax.driver.block import TROUBLE, counted
 
 
+@displayed
 class ExactDraws(NamedTuple):
-    """Each field has a leading draw axis. Outside `jit` and `vmap`, a set flag raises an error."""
+    """Draws by coupling from the past. Each field has a leading draw axis.
+
+    A draw with a flag set is not exact. Outside `jit` and `vmap`, that raises an error.
+
+    Attributes:
+        draws: independent positions from the stationary law.
+        horizons: how many steps back each draw's last run began.
+        exhausted: the chains had not coalesced from `max_steps` back.
+        disordered: the update broke the order.
+        nonfinite: the update made a NaN, or its kernel flagged trouble.
+    """
 
     draws: PyTree
     horizons: Any
-    """How many steps back each draw's last run began."""
     exhausted: Any
-    """The chains had not coalesced from `max_steps` back. The draw is not exact."""
     disordered: Any
-    """The update broke the order. The draw is not exact."""
     nonfinite: Any
-    """The update made a NaN, or its kernel flagged trouble. The draw is not exact."""
 
 
 def _apply(update: Any, position: PyTree, key: Key) -> tuple[PyTree, jax.Array]:

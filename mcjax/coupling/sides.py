@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.compose.gibbs import Gibbs
+from mcjax.compose.mixture import ProposalMixture
 from mcjax.core import checks, random
 from mcjax.core.accept import accept
 from mcjax.core.kernel import State, evaluate
@@ -19,6 +20,8 @@ from mcjax.core.positions import conform
 from mcjax.core.pytree import PyTree, evolve, ravel, select
 from mcjax.core.random import Key
 from mcjax.coupling.distributions import CoupledDraw, gaussian_log_ratio, maximal_by_rejection, reflect
+from mcjax.coupling.errors import NoCouplingError
+from mcjax.mcmc.autoregressive import Autoregressive
 from mcjax.mcmc.langevin import MALA
 from mcjax.mcmc.metropolis_hastings import MetropolisHastings
 from mcjax.mcmc.random_walk import RandomWalk
@@ -110,20 +113,30 @@ def _langevin_proposals(kernel: MALA, state: Any) -> _Shifted:
     x = ravel(state.position)
     h = jnp.asarray(kernel.step_size, x.dtype)
     gap = (kernel.metric.whiten(difference(x)) + h * difference(kernel._force(state))) / jnp.sqrt(2 * h)
+    return _gaussian_proposals(gap)
 
+
+def _autoregressive_proposals(kernel: Autoregressive, state: State) -> _Shifted:
+    x = ravel(state.position)
+    coefficient = jnp.asarray(kernel.coefficient, x.dtype)
+    scale = jnp.sqrt(1 - coefficient**2) if kernel.scale is None else jnp.asarray(kernel.scale, x.dtype)
+    return _gaussian_proposals(
+        kernel.metric.whiten(jnp.dot(coefficient, difference(x), precision="highest")) / scale
+    )
+
+
+def _gaussian_proposals(gap: jax.Array) -> _Shifted:
     def noise(key: Key) -> tuple[jax.Array, jax.Array]:
-        normals, (uniform,) = random.normal_and_uniform(key, x)
+        normals, (uniform,) = random.normal_and_uniform(key, gap)
         return normals, uniform
 
     return _Shifted(gap, noise, lambda noise: gaussian_log_ratio(noise, gap))
 
 
 def _proposals(kernel: Any, state: Any) -> _Shifted:
-    return (
-        _walk_proposals(kernel, state)
-        if isinstance(kernel, RandomWalk)
-        else _langevin_proposals(kernel, state)
-    )
+    if isinstance(kernel, RandomWalk):
+        return _walk_proposals(kernel, state)
+    return (_langevin_proposals if isinstance(kernel, MALA) else _autoregressive_proposals)(kernel, state)
 
 
 def _move(kernel: Any, state: Any, noise: jax.Array, uniform: jax.Array, shared: jax.Array) -> Step:
@@ -164,17 +177,39 @@ def maximal_shift(side: Any, state: Any, key: Key) -> Step:
     return _with_rejection(_move(side.kernel, state, noise, uniform, pair.met), pair)
 
 
+def _reads_position(function: Callable[[PyTree], Any], position: PyTree) -> bool:
+    program = jax.make_jaxpr(function)(position).jaxpr
+    used = [*program.outvars, *(variable for equation in program.eqns for variable in equation.invars)]
+    return not {*map(id, used)}.isdisjoint(map(id, program.invars))
+
+
 def maximal_proposal(side: Any, state: State, key: Key) -> Step:
     """The same, for the user's own proposal."""
-    kernel: MetropolisHastings = side.kernel
+    kernel: MetropolisHastings = (
+        side.kernel._as_one() if isinstance(side.kernel, ProposalMixture) else side.kernel
+    )
     proposal_key, key = random.split(key)
 
-    def draw(key: Key) -> tuple[PyTree, PyTree]:
+    def draw(position: PyTree, key: Key) -> PyTree:
         with checks.traceable("draw_proposal"):
-            return both(conform("draw_proposal", kernel.draw_proposal(state.position, key), state.position))
+            return conform("draw_proposal", kernel.draw_proposal(position, key), position)
 
+    # A Hastings ratio forgives the loss of a symmetric factor, but here it would bias the second chain.
+    if (
+        kernel is side.kernel
+        and not _reads_position(lambda x: kernel._log_q(state.position, x), state.position)
+        and _reads_position(lambda x: draw(x, key), state.position)
+    ):
+        raise NoCouplingError(
+            "draw_proposal reads x, but log_proposal(y, x) does not. A coupling needs the whole of "
+            "log q(y | x), with the terms that cancel from the Hastings ratio. If the proposal really "
+            "ignores x, use Independence."
+        )
     pair = maximal_by_rejection(
-        draw, lambda y: -difference(kernel._log_q(y, state.position)), proposal_key, side.max_proposals
+        lambda key: both(draw(state.position, key)),
+        lambda y: -difference(kernel._log_q(y, state.position)),
+        proposal_key,
+        side.max_proposals,
     )
     return _with_rejection(
         evolve(kernel, draw_proposal=lambda *_: own(pair.first, pair.second))(state, key), pair

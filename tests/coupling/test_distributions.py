@@ -66,7 +66,8 @@ def test_traced_weights_that_are_no_law_are_flagged():
     assert categorical(np.ones(4), np.array([1.0, -1, 1, 1])).nonfinite.all()
 
 
-def test_reflection_is_maximal_and_moves_along_the_means(dtype):
+def test_reflection_is_maximal_and_moves_along_the_means(float32):
+    dtype = np.dtype(np.float32)
     covariance, x, y = np.array([[2, 0.9], [0.9, 0.6]]), np.array([1, 0.5], dtype), np.array([0, 0.6], dtype)
     reflect = many(lambda x, y, key: coupling.reflection_maximal(x, y, key, scale=1.5, metric=covariance))
     draw, whiten = jax.device_get(reflect(x, y)), np.linalg.inv(1.5 * np.linalg.cholesky(covariance))

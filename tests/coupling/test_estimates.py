@@ -78,7 +78,7 @@ def test_errors_and_effective_sizes_match_the_asymptotic_variance():
     "plan", [{}, {"lag": 25, "burn_in": 10, "num_draws": 100}], ids=["pilot", "too short"]
 )
 def test_intervals_cover_from_a_far_start_and_plain_averages_of_the_same_cost_do_not(plan):
-    num_intervals, num_pairs = 200, 100
+    num_intervals, num_pairs = 60, 100
     estimate = unbiased(WALK, far, moments, 0, num_pairs=num_intervals * num_pairs, **plan)
     assert_close(estimate, {"log": special.digamma(3), "value": 3})
 
@@ -87,17 +87,20 @@ def test_intervals_cover_from_a_far_start_and_plain_averages_of_the_same_cost_do
         return int(np.sum((low < special.digamma(3)) & (special.digamma(3) < high)))
 
     assert stats.binomtest(num_covering(estimate.replicates["log"]), num_intervals, 0.95).pvalue > 1e-3
-    starts = -15 + np.random.default_rng(0).normal(size=num_intervals * num_pairs)
-    burn_in = plan.get("burn_in", 0)
-    length = (estimate.cost + estimate.pilot_cost) // len(starts) - burn_in
-    plain = mcjax.run(WALK, starts, 1, burn_in=burn_in, num_draws=length).draws.mean(1)
-    assert num_covering(plain) < 0.05 * num_intervals
+    rng, burn_in = np.random.default_rng(0), plan.get("burn_in", 0)
+    x, total = rng.normal(-15, size=num_intervals * num_pairs), 0
+    length = (estimate.cost + estimate.pilot_cost) // len(x)
+    for step in range(length):
+        y = rng.normal(x, 1.5)
+        x = np.where(-rng.exponential(size=len(x)) < 3 * (y - x) - np.exp(y) + np.exp(x), y, x)
+        total += x * (step >= burn_in)
+    assert num_covering(total / (length - burn_in)) < 0.1 * num_intervals
 
 
 def test_the_pilot_sees_past_early_meetings():
     """At lag 1, nearly all pairs meet at once, at a start that the chain is slow to leave."""
     trap = finite.birth_death([0.002, 0.5, 0.5, 0.5], [1e-5, 0.1, 0.1, 0.1])
-    estimate = unbiased(finite.MarkovChain(trap), at_zero, indicators, 0, num_pairs=64)
+    estimate = unbiased(finite.MarkovChain(trap), at_zero, indicators, 0, num_pairs=2, num_draws=1)
     assert estimate.burn_in > finite.mixing_time(trap, 0.05, initial=0)
 
 

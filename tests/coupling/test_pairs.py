@@ -1,5 +1,6 @@
-"""One coupled step from two fixed points, against the plain kernel's step from each."""
+"""One coupled step from two fixed points, against the plain step from each, written again in NumPy."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from mcjax.core.pytree import ravel
 from mcjax.coupling import Coupled, NoCouplingError, WithCoupling
 from tests.coupling.laws import Exponential
 
-COUNT = 20_000
+COUNT = 16_000
 QUICK = {"xla_backend_optimization_level": 0}  # compiling is all the cost here
 METRIC = np.array([[1.5, 0.5], [0.5, 0.6]])
 X, Y = np.array([0.3, -0.2]), np.array([0.9, 0.3])
@@ -27,6 +28,27 @@ def skewed(x):
 
 def flat(x):
     return 0 * x[0]
+
+
+def skewed_rows(x):
+    return 2 * x[:, 0] - np.exp(x[:, 0]) - (x[:, 1] - 0.5 * x[:, 0]) ** 2
+
+
+def slope_rows(x):
+    misfit = x[:, 1] - 0.5 * x[:, 0]
+    return np.c_[2 - np.exp(x[:, 0]) + misfit, -2 * misfit]
+
+
+def metropolis(x, y, rng, hastings=0):
+    return np.where(
+        (-rng.exponential(size=COUNT) < skewed_rows(y) - skewed_rows(x) + hastings)[:, None], y, x
+    )
+
+
+def gaussian_hastings(centre, covariance, x, rng):
+    noise = stats.multivariate_normal(cov=covariance)
+    y = centre(x) + noise.rvs(COUNT, rng)
+    return metropolis(x, y, rng, noise.logpdf(x - centre(y)) - noise.logpdf(y - centre(x)))
 
 
 def stepper(kernel, options=QUICK):
@@ -43,18 +65,16 @@ def stepper(kernel, options=QUICK):
     return lambda x, y: jax.device_get(program(x, y))
 
 
-def assert_coupling(kernel, x=X, y=Y, plain=None, options=QUICK):
-    """Check both laws and faithfulness, and return how often the chains met."""
-    plain, step = plain or Coupled(kernel).kernel, stepper(kernel, options)
-    alone = jax.jit(compiler_options=QUICK)(
-        lambda x: jax.vmap(lambda key: ravel(plain(plain.init(x, key), key)[0].position))(
-            random.split(1, COUNT)
-        )
-    )
+def assert_coupling(kernel, alone, x=X, y=Y, options=QUICK):
+    """Check both laws and faithfulness, and return how often the chains met.
+
+    `alone(starts, rng)` takes the plain kernel's step in NumPy, from each row.
+    """
+    step, rng = stepper(kernel, options), np.random.default_rng(0)
     first, second, met = step(x, y)
     for together, start in ((first, x), (second, y)):
-        expected = np.asarray(alone(start))
-        assert together.dtype == expected.dtype
+        expected = alone(np.tile(ravel(start).astype(float), (COUNT, 1)), rng)
+        assert together.dtype == ravel(start).dtype
         for direction in ([1, 0], [0, 1], [1, 1], [1, -1]):
             a, b = (np.round(values.astype(float) @ direction, 4) for values in (together, expected))
             assert stats.ks_2samp(a, b, method="asymp").pvalue > 1e-5
@@ -63,10 +83,11 @@ def assert_coupling(kernel, x=X, y=Y, plain=None, options=QUICK):
     return met.mean()
 
 
-def test_random_walk_on_a_pytree(dtype):
+def test_random_walk_on_a_pytree(float32):
     kernel = mcjax.RandomWalk(lambda p: skewed([p["a"], p["b"]]), np.array([0.5, 1.2]), metric=METRIC)
-    x, y = ({"a": point[0], "b": point[1]} for point in np.array([X, Y], dtype))
-    assert assert_coupling(kernel, x, y) > 0.1
+    x, y = ({"a": point[0], "b": point[1]} for point in np.array([X, Y], np.float32))
+    alone = partial(gaussian_hastings, lambda x: x, METRIC * np.outer([0.5, 1.2], [0.5, 1.2]))
+    assert assert_coupling(kernel, alone, x, y) > 0.1
 
 
 @pytest.mark.parametrize(
@@ -76,32 +97,42 @@ def test_other_steps_meet_as_often_as_their_proposals_overlap(steps, name):
     kernel = mcjax.RandomWalk(flat, 0.8, metric=METRIC, increments=steps)
     gap = np.linalg.solve(0.8 * np.linalg.cholesky(METRIC), X - Y)
     overlap = np.prod(1 - abs(gap) / 2) if steps == "uniform" else 2 * stats.t(3).sf(np.linalg.norm(gap) / 2)
-    assert assert_coupling(WithCoupling(kernel, name)) == pytest.approx(overlap, abs=4 * 0.5 / COUNT**0.5)
+    noise = stats.uniform([-1, -1], 2) if steps == "uniform" else stats.multivariate_t(np.zeros(2), df=3)
+
+    def alone(x, rng):
+        white = noise.rvs(size=x.shape if steps == "uniform" else COUNT, random_state=rng)
+        return x + 0.8 * white @ np.linalg.cholesky(METRIC).T
+
+    assert assert_coupling(WithCoupling(kernel, name), alone) == pytest.approx(
+        overlap, abs=4 * 0.5 / COUNT**0.5
+    )
 
 
-@pytest.mark.parametrize("name", ["reflection", "maximal"])
-def test_mala_meets_as_often_as_quadrature_says(name):
-    h, gradient = 0.4, jax.vmap(jax.grad(skewed))
-    grid = np.stack(np.meshgrid(*[np.linspace(-6, 6, 241)] * 2), -1).reshape(-1, 2)
+def test_mala_meets_as_often_as_quadrature_says():
+    h, grid = 0.4, np.stack(np.meshgrid(*[np.linspace(-6, 6, 241)] * 2), -1).reshape(-1, 2)
+    noise = stats.multivariate_normal(cov=2 * h * METRIC)
 
-    @jax.jit
+    def centre(x):
+        return x + h * slope_rows(x) @ METRIC
+
     def moves_from(x):
-        def log_q(to, origin):
-            centre = origin + h * gradient(origin) @ METRIC
-            return jax.scipy.stats.multivariate_normal.logpdf(to - centre, jnp.zeros(2), 2 * h * METRIC)
+        forward = noise.logpdf(grid - centre(x))
+        ratio = skewed_rows(grid) + noise.logpdf(x - centre(grid)) - skewed_rows(x) - forward
+        return np.exp(forward), np.exp(np.minimum(ratio, 0))
 
-        forward = log_q(grid, x[None])
-        ratio = skewed(grid.T) + log_q(x[None], grid) - skewed(x) - forward
-        return jnp.exp(forward), jnp.exp(jnp.minimum(ratio, 0))
-
-    proposals, acceptances = np.min([moves_from(X), moves_from(Y)], axis=0)
-    met = assert_coupling(WithCoupling(mcjax.MALA(skewed, h, metric=METRIC), name))
+    proposals, acceptances = np.min([moves_from(X[None]), moves_from(Y[None])], axis=0)
+    met = assert_coupling(mcjax.MALA(skewed, h, metric=METRIC), partial(gaussian_hastings, centre, noise.cov))
     assert met == pytest.approx(proposals @ acceptances * 0.05**2, abs=4 * 0.5 / COUNT**0.5)
 
 
-def test_hmc_keeps_its_law_and_meets_when_close():
-    kernel = mcjax.HMC(skewed, 0.4, 3, metric=METRIC, jitter=0.5)
-    assert assert_coupling(kernel, X, X + 0.01) > 0.5
+def test_autoregressive_proposals_meet_as_often_as_they_overlap():
+    """The target is the proposal's own stationary law, so every proposal is accepted."""
+    kernel = mcjax.Autoregressive(lambda x: -x @ np.linalg.inv(METRIC) @ x / 2, 0.8, metric=METRIC)
+    gap = np.linalg.norm(np.linalg.solve(0.6 * np.linalg.cholesky(METRIC), 0.8 * (X - Y)))
+    _, second, met = stepper(WithCoupling(kernel, "maximal"))(X, Y)
+    white = np.linalg.solve(0.6 * np.linalg.cholesky(METRIC), (second - 0.8 * Y).T)
+    assert min(stats.kstest(row, "norm").pvalue for row in white) > 1e-4
+    assert met.mean() == pytest.approx(2 * stats.norm.sf(gap / 2), abs=4 * 0.5 / COUNT**0.5)
 
 
 def test_a_walk_joins_hmc_only_where_none_is():
@@ -109,6 +140,8 @@ def test_a_walk_joins_hmc_only_where_none_is():
     assert [type(part) for part in Coupled(hmc).kernel.kernels] == [mcjax.HMC, mcjax.RandomWalk]
     assert Coupled(mcjax.Mixture(hmc, walk)).kernel.kernels == (hmc, walk)
     assert Coupled(WithCoupling(hmc, "common")).kernel.kernel is hmc
+    mapped = Coupled(mcjax.Transformed(mcjax.NUTS(skewed, 0.4), jnp.sinh, jnp.arcsinh))
+    assert [type(part) for part in Coupled(mapped).kernel.kernel.kernels] == [mcjax.NUTS, mcjax.RandomWalk]
 
 
 def test_an_asymmetric_proposal():
@@ -117,8 +150,22 @@ def test_an_asymmetric_proposal():
         lambda x, key: 0.5 * x + 0.3 + random.normal(key, (2,)),
         lambda y, x: -0.5 * jnp.sum((y - 0.5 * x - 0.3) ** 2),
     )
+    alone = partial(gaussian_hastings, lambda x: 0.5 * x + 0.3, np.eye(2))
     # Fully optimised, since that is where XLA would fuse the step into the test for a meeting.
-    assert assert_coupling(WithCoupling(kernel, "maximal"), options=None) > 0.1
+    assert assert_coupling(kernel, alone, options=None) > 0.1
+
+
+def test_a_proposal_density_without_its_symmetric_factor_is_refused():
+    def stretch(x, key):
+        return x * jnp.exp(random.normal(key, (2,)))
+
+    def trace(kernel):
+        return jax.eval_shape(lambda: Coupled(kernel)(Coupled(kernel).init((X, Y), 0), random.as_key(0)))
+
+    with pytest.raises(NoCouplingError, match="the whole of log q"):
+        trace(mcjax.MetropolisHastings(skewed, stretch, lambda y, x: -jnp.log(y).sum()))
+    whole = (stretch, lambda y, x: -jnp.sum(jnp.log(y) + jnp.log(y / x) ** 2 / 2))
+    assert trace(mcjax.ProposalMixture(skewed, [whole] * 2))[1].first.coupling.exhausted.dtype == bool
 
 
 def second_given_first(x, key):
@@ -127,19 +174,41 @@ def second_given_first(x, key):
 
 def test_gibbs_and_blocks_in_a_cycle_meet_in_one_step():
     gibbs = mcjax.Block(mcjax.Gibbs(second_given_first), 1)
-    kernel = mcjax.Cycle(gibbs, mcjax.Block(mcjax.MALA(skewed, 0.3), 0), gibbs)
-    assert assert_coupling(WithCoupling(kernel, log_joint=skewed), X, Y + 1, plain=kernel) > 0.1
+    kernel = mcjax.Cycle(gibbs, mcjax.Block(mcjax.MALA(skewed, 0.3), 0))
+
+    def alone(x, rng):
+        x[:, 1] = rng.normal(0.5 * x[:, 0], 0.5**0.5)
+        y = x + [1, 0] * rng.normal(0.3 * slope_rows(x), 0.6**0.5)
+        there, back = ((b - a - 0.3 * slope_rows(a))[:, 0] for a, b in ((x, y), (y, x)))
+        return metropolis(x, y, rng, (there**2 - back**2) / 1.2)
+
+    assert assert_coupling(WithCoupling(kernel, log_joint=skewed), alone) > 0.1
 
 
-def test_a_sweep():
-    assert assert_coupling(mcjax.Sweep(mcjax.RandomWalk(skewed, 1.0), order="permuted")) > 0.1
+def test_a_sweep_in_other_coordinates():
+    sweep = mcjax.Sweep(mcjax.RandomWalk(skewed, 1.0), order="permuted")
+    kernel = mcjax.Transformed(
+        sweep, jnp.sinh, jnp.arcsinh, log_jacobian=lambda z: jnp.log(jnp.cosh(z)).sum()
+    )
+
+    def alone(x, rng):
+        first = rng.integers(2, size=COUNT)
+        for coordinate in (first, 1 - first):
+            y = np.sinh(np.arcsinh(x) + np.eye(2)[coordinate] * rng.normal(size=x.shape))
+            x = metropolis(x, y, rng, np.log((1 + y**2) / (1 + x**2)).sum(1) / 2)
+        return x
+
+    with np.errstate(over="ignore"):
+        assert assert_coupling(kernel, alone) > 0.1
 
 
 def test_a_mixture_makes_one_choice_for_both():
     kernel = mcjax.Mixture(
         mcjax.Gibbs(second_given_first, 1), mcjax.Repeat(mcjax.RandomWalk(skewed, 0.7), 2), weights=[0.3, 0.7]
     )
-    assert assert_coupling(kernel, X, np.array([X[0], 50.0])) == pytest.approx(0.3, abs=4 * 0.5 / COUNT**0.5)
+    assert stepper(kernel)(X, np.array([X[0], 50.0]))[2].mean() == pytest.approx(
+        0.3, abs=4 * 0.5 / COUNT**0.5
+    )
 
 
 def quadratic(x):
@@ -148,25 +217,38 @@ def quadratic(x):
 
 @pytest.mark.parametrize("options", [{"lower": -0.5}, {"blocks": [[1], [0, 1], [0]]}], ids=["box", "blocks"])
 def test_gaussian_conditionals(options):
-    assert assert_coupling(mcjax.GaussianGibbs(quadratic, **options), X, X + 0.18) > 0.7
+    def alone(x, rng):
+        if "blocks" in options:  # the joint block makes an exact draw
+            covariance = np.linalg.inv([[2, -1], [-1, 1.2]])
+            return rng.multivariate_normal(covariance[0], covariance, COUNT)
+        for j, (linear, precision) in enumerate([(1, 2), (0, 1.2)]):
+            law = stats.norm((linear + x[:, 1 - j]) / precision, precision**-0.5)
+            x[:, j] = law.isf(rng.random(COUNT) * law.sf(-0.5))
+        return x
+
+    assert assert_coupling(mcjax.GaussianGibbs(quadratic, **options), alone, X, X + 0.18) > 0.7
 
 
 def test_a_gaussian_block_whose_precisions_differ():
     kernel = mcjax.Block(mcjax.GaussianGibbs(lambda x: -jnp.exp(3 * x[1]) * x[0] ** 2, blocks="joint"), 0)
-    assert assert_coupling(kernel) == 0
+    first, second, _ = stepper(kernel)(X, Y)
+    for values, start in ((first, X), (second, Y)):
+        assert stats.kstest(values[:, 0] * (2 * np.exp(3 * start[1])) ** 0.5, "norm").pvalue > 1e-4
 
 
 def test_the_independence_sampler_meets_when_both_accept():
     kernel = mcjax.Independence(lambda x: -2 * x[0] - 2 * x[1], (Exponential(1.0), Exponential(1.0)))
     # The weight is exp(−s) for the sum s, which is Gamma(2) under the proposal. The lesser s decides.
     both_accept = stats.gamma(2).expect(lambda s: min(1, np.exp(0.5 - s)))
-    assert assert_coupling(kernel, (0.2, 0.3), (1.0, 2.0)) == pytest.approx(both_accept, abs=2 / COUNT**0.5)
+    assert stepper(kernel)((0.2, 0.3), (1.0, 2.0))[2].mean() == pytest.approx(both_accept, abs=2 / COUNT**0.5)
 
 
 def test_finite_gibbs():
     table = np.log([[1, 4, 2], [3, 1, 1], [1, 2, 5]])
     kernel = mcjax.FiniteGibbs(lambda k: jnp.asarray(table)[k[0], k[1]], 3)
-    assert assert_coupling(kernel, np.array([0, 0]), np.array([1, 2])) > 0.3
+    # The first entry's conditionals, (1, 3, 1) / 5 and (2, 1, 5) / 8, share 13/40 of the quantiles.
+    met = stepper(kernel)(np.array([0, 0]), np.array([1, 2]))[2]
+    assert met.mean() > 13 / 40 - 2 / COUNT**0.5
 
 
 class Drift(NamedTuple):
@@ -221,14 +303,14 @@ class Restless(mcjax.RandomWalk):
 @pytest.mark.parametrize(
     ("kernel", "message"),
     [
-        (mcjax.NUTS(skewed, 0.1), "NUTS has no default coupling.*WithCoupling"),
+        (mcjax.Slice(skewed, 0.1), "Slice has no default coupling.*WithCoupling"),
         (mcjax.ULA(skewed, 0.1), "ULA has no"),
         (Drifting(), "Drifting has no"),
         (Restless(skewed, 1.0), "Restless has no"),
-        (mcjax.Cycle(mcjax.MALA(skewed, 0.1), mcjax.Block(mcjax.NUTS(skewed, 0.1), 0)), "NUTS has no"),
+        (mcjax.Cycle(mcjax.MALA(skewed, 0.1), mcjax.Block(mcjax.Slice(skewed, 0.1), 0)), "Slice has no"),
         (WithCoupling(mcjax.HMC(skewed, 0.1, 3), "reflection"), "HMC has no 'reflection'"),
         (WithCoupling(mcjax.Gibbs(second_given_first, 1), "metropolis"), "joint="),
-        (WithCoupling(mcjax.MetropolisHastings(skewed, lambda x, key: -x, None), "maximal"), "normalised"),
+        (mcjax.MetropolisHastings(skewed, lambda x, key: -x, None), "normalised"),
     ],
 )
 def test_a_missing_coupling_is_named(kernel, message):

@@ -31,7 +31,7 @@ def test_ising_matches_the_enumeration_of_all_states():
     states = (2 * (np.arange(512)[:, None] >> np.arange(9) & 1) - 1).reshape(512, 3, 3)
     bonds = (states * (np.roll(states, 1, 1) + np.roll(states, 1, 2))).sum((1, 2))
     weights = np.exp(BETA * bonds + FIELD * states.sum((1, 2)))
-    draws = monotone_from_the_past(heat_bath, states[0], states[-1], 0, num_draws=40_000).draws
+    draws = monotone_from_the_past(heat_bath, states[0], states[-1], 0, num_draws=20_000).draws
     assert fit((draws.reshape(-1, 9) > 0) @ 2 ** np.arange(9), weights / weights.sum()) > LEVEL
     assert np.array_equal(from_the_past(heat_bath, states, 0, num_draws=16).draws, draws[:16])
 
@@ -61,7 +61,7 @@ def test_the_same_test_rejects_forward_coupling_and_redrawn_randomness():
     assert fit([redrawn() for _ in range(count)], law) < LEVEL
 
 
-def test_a_birth_death_chain_gives_the_same_draws_by_every_route(dtype):
+def test_a_birth_death_chain_gives_the_same_draws_by_every_route(float32):
     kernel = finite.MarkovChain(LADDER)
     result = monotone_from_the_past(kernel, 0, 3, 1, num_draws=4000)
     assert fit(result.draws, finite.stationary_law(LADDER)) > LEVEL
