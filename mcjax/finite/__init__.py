@@ -4,6 +4,7 @@
 """
 
 from mcjax.finite.chain import MarkovChain
+from mcjax.finite.conditions import drift, minorization, splitting_coupling
 from mcjax.finite.convergence import (
     asymptotic_variance,
     mixing_time,
@@ -30,16 +31,19 @@ __all__ = [
     "asymptotic_variance",
     "birth_death",
     "communicating_classes",
+    "drift",
     "gibbs_matrix",
     "graph_walk",
     "is_irreducible",
     "is_reversible",
     "lazy",
     "metropolis_hastings_matrix",
+    "minorization",
     "mixing_time",
     "n_step_law",
     "period",
     "spectral_gap",
+    "splitting_coupling",
     "stationary_law",
     "total_variation",
     "total_variation_curve",

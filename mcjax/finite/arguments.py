@@ -87,3 +87,14 @@ def as_initial(initial: Any, num_states: int) -> np.ndarray:
     if state >= num_states:
         raise ValueError(f"initial must be a state from 0 to {num_states - 1}, or a law, but is {initial}.")
     return (np.arange(num_states) == state).astype(float)
+
+
+def as_subset(states: Any, num_states: int) -> np.ndarray:
+    """The numbers of some states, or a mask, as a mask."""
+    chosen = np.ravel(sorted(states) if isinstance(states, set) else states)
+    mask = one_per_state("states", chosen, num_states) if chosen.dtype == bool else None
+    if mask is None and np.isin(chosen, np.arange(num_states)).all():
+        mask = np.isin(np.arange(num_states), chosen)
+    if mask is None or not mask.any():
+        raise ValueError(f"states must hold at least one state, from 0 to {num_states - 1}, but is {states}.")
+    return mask

@@ -1,6 +1,6 @@
 """A transition matrix as a kernel."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,12 @@ class MarkovChain(Kernel):
         elif jnp.ndim(self.matrix) != 2 or self.matrix.shape[0] != self.matrix.shape[1]:
             raise ValueError(f"matrix must be square, but has shape {jnp.shape(self.matrix)}.")
 
+    def retarget(self, transform: Any) -> NoReturn:
+        raise TypeError(
+            "MarkovChain follows one fixed matrix, so it cannot be tempered or put in a Block. Use "
+            "FiniteGibbs or MetropolisHastings on the log of its stationary law."
+        )
+
     def cast(self, position: PyTree) -> PyTree:
         position, last = as_arrays(position), len(self.matrix) - 1
         if not jnp.issubdtype(getattr(position, "dtype", float), jnp.integer):
@@ -64,6 +70,7 @@ class MarkovChain(Kernel):
         return self._arrive(state, invert(row, random.uniform(key, dtype=row.dtype)))
 
     def coupled_step(self, first: ChainState, second: ChainState, key: Key) -> tuple[Any, Any]:
+        """A step of two chains, by the maximal coupling of their rows."""
         here, there = share_categories(self._row(first), self._row(second), key)
         return self._arrive(first, here), self._arrive(second, there)
 

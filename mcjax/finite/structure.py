@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from mcjax.core import checks
+from mcjax.core.display import displayed
 from mcjax.finite.arguments import as_initial, as_matrix, as_probabilities, one_per_state
 
 _PANEL = 64  # states eliminated between two matrix products
@@ -15,6 +16,7 @@ class ReducibleChainError(ValueError):
     """The question has one answer only for a chain in which every state leads to every other."""
 
 
+@displayed
 class CommunicatingClass(NamedTuple):
     """A largest set of states that all lead to each other.
 

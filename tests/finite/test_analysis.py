@@ -138,6 +138,16 @@ def test_metropolis_and_barker_follow_their_definitions_and_peskuns_order(rng, s
     assert (low < high).all() and (high <= 2 * low + law @ (values - law @ values) ** 2).all()
 
 
+@given(rngs, sizes)
+def test_mixing_proposals_beats_mixing_kernels(rng, size):
+    weights, values = rng.exponential(size=size), rng.normal(size=(size, 5))
+    proposals = [random_matrix(rng, size) for _ in range(2)]
+    of_proposals = finite.metropolis_hastings_matrix(weights, np.mean(proposals, axis=0))
+    of_kernels = np.mean([finite.metropolis_hastings_matrix(weights, each) for each in proposals], axis=0)
+    low, high = (finite.asymptotic_variance(matrix, values) for matrix in (of_proposals, of_kernels))
+    assert (low <= high * (1 + 1e-9)).all()
+
+
 def test_states_of_weight_zero_are_transient():
     matrix = finite.metropolis_hastings_matrix([0, 1, 3], np.full((3, 3), 1 / 3))
     assert_allclose(finite.stationary_law(matrix), [0, 0.25, 0.75])
@@ -214,6 +224,7 @@ def test_reducible_and_transposed_matrices_are_named(question):
         (lambda: finite.birth_death([0.6, 0.6], [0.6, 0.6]), "state 1"),
         (lambda: finite.gibbs_matrix(np.zeros((2, 2))), "all zero"),
         (lambda: finite.gibbs_matrix(np.ones((2, 2)), order=[2]), "order must list axes"),
+        (lambda: mcjax.ParallelTempering(finite.MarkovChain(METRO), [1, 0.5]), "one fixed matrix"),
         (lambda: finite.MarkovChain(METRO).init(5, 0), "from 0 to 4"),
         (lambda: finite.MarkovChain(METRO).init(1.0, 0), "integer"),
     ],
@@ -223,7 +234,7 @@ def test_bad_input(call, message):
         call()
 
 
-def test_the_kernel_simulates_its_matrix(dtype):
+def test_the_kernel_simulates_its_matrix(float32):
     draws = mcjax.run(finite.MarkovChain(METRO), np.zeros(2000, int), 0, num_draws=30).draws
     for state, row in enumerate(METRO):
         assert fit(draws[:, 1:][draws[:, :-1] == state], row) > 1e-4
