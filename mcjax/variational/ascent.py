@@ -1,6 +1,5 @@
 """What the kernels that climb an objective share: their info, and how they judge convergence."""
 
-import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -25,8 +24,10 @@ class AscentInfo(NamedTuple):
 class AscentState(NamedTuple):
     position: PyTree
     objective: jax.Array
-    change: Any = math.inf
-    """The largest of the last step, each over one plus the parameter's size."""
+    step: Any = None
+    """The last change in the flattened position."""
+    least_unit: Any = None
+    """Parameters that all tend to 0 are measured against this, which follows their size at the start."""
 
 
 class Ascent(Kernel):
@@ -60,20 +61,30 @@ def default_tolerance(tolerance: Any, dtype: Any) -> Any:
 def objective_at(name: str, objective: Any, position: PyTree) -> AscentState:
     with checks.traceable(name):
         value = checks.log_value(name, objective(position))
-    return AscentState(position, value, jnp.full_like(value, jnp.inf))
+    flat = ravel(position)
+    return AscentState(position, value, jnp.zeros_like(flat), 1e-6 * jnp.abs(flat).max())
+
+
+def largest_change(old: Any, new: Any) -> jax.Array:
+    """From one (position, objective) to another, each number over one plus its size."""
+    before, after = (jnp.append(ravel(position), objective) for position, objective in (old, new))
+    return jnp.max(jnp.abs(after - before) / (1 + jnp.abs(after)))
 
 
 def advance(old: AscentState, new: AscentState, tolerance: Any) -> tuple[AscentState, AscentInfo]:
     """Take a deterministic step if it is finite. It has converged if it changed next to nothing."""
-    before, after = (jnp.append(ravel(state.position), state.objective) for state in (old, new))
     epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(new[:2]))
-    changes, nonfinite = jnp.abs(after - before) / (1 + jnp.abs(after)), ~all_finite(new[:2])
-    new = new._replace(change=changes[:-1].max().astype(new.objective.dtype))
-    converged = (changes.max() <= (epsilon ** (2 / 3) if tolerance is None else tolerance)) & ~nonfinite
-    if tolerance is None:  # float32 can usually do better, so go on until rounding stops the progress
-        converged &= (new.change <= 1e-7) | (new.change >= old.change)
+    tolerance = min(epsilon ** (2 / 3), 1e-7) if tolerance is None else tolerance
+    flat, nonfinite = ravel(new.position), ~all_finite(new[:2])
+    step, unit = flat - ravel(old.position), jnp.minimum(jnp.abs(flat).max() + old.least_unit, 1)
+    is_small = jnp.all(jnp.abs(step) <= tolerance * (unit + jnp.abs(flat)))
+    # Rounding may keep the steps above the tolerance. Unlike slow progress, it turns back without shrinking.
+    now, before = (each / (unit + jnp.abs(flat)) for each in (step, old.step))
+    is_noise = (jnp.sum(now * before) < 0) & (jnp.abs(now).max() >= jnp.abs(before).max())
+    is_near = largest_change(old[:2], new[:2]) <= jnp.maximum(tolerance, epsilon ** (2 / 3))
     decreased = new.objective < old.objective - 1000 * epsilon * (1 + jnp.abs(old.objective))
-    state = select(nonfinite, old, new)
+    state = select(nonfinite, old, new._replace(step=step, least_unit=old.least_unit))
+    converged = is_near & (is_small | is_noise) & ~nonfinite
     return state, AscentInfo(state.objective, converged, decreased, nonfinite)
 
 
@@ -122,10 +133,10 @@ def check_maximum(distance: jax.Array) -> None:
     if distance != distance:
         raise ValueError(
             "The Hessian is not negative definite at the point found, which is a saddle, a ridge or an edge. "
-            "Start elsewhere, remove redundant parameters, or transform bounded ones to the real line."
+            "Start elsewhere, remove redundant parameters, or give bounded ones constraints=."
         )
     if distance > 0.1:
         checks.warn(
             f"The point found is some {float(distance):.2g} standard deviations from a mode. Run the fit for "
-            "longer; if the maximum lies on a constraint, transform the parameters to the real line."
+            "longer; if the maximum lies on an edge of the support, pass constraints=."
         )

@@ -24,8 +24,9 @@ class CAVI(Ascent):
         updates: for each name, in the order of the sweep, a function from all the factors to that one's
             new parameters: a dict, or a list of pairs.
         make_approximation: makes a distribution of the factors, for `Fit.approximation` and `Fit.starts`.
-        tolerance: for the change in every parameter and in the ELBO, over one plus its size.
-            By default 4e-11 in float64. In float32 it is 2e-5, and steps go on while they still shrink.
+        tolerance: for the change in each parameter, over its size plus a unit: 1, or the largest parameter
+            if that is less. By default 4e-11 in float64 and 1e-7 in float32. Steps that are only rounding
+            pass too. The ELBO must also have settled.
 
     >>> from mcjax.variational import fit
     >>> bound = lambda q: q["a"] - q["a"] ** 2 - q["b"] ** 2 + q["a"] * q["b"]  # of two Gaussian means
@@ -66,6 +67,7 @@ class CAVI(Ascent):
         return advance(state, objective_at("elbo", self.elbo, factors), self.tolerance)
 
     def approximation(self, state: AscentState) -> Any:
+        """What `make_approximation` makes of the state's factors."""
         if self.make_approximation is None:
             raise ValueError("Give CAVI make_approximation=, a function from the factors to a distribution.")
         return self.make_approximation(state.position)

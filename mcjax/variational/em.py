@@ -76,6 +76,7 @@ class EM(Ascent):
         return advance(state, objective_at("loglikelihood", self.loglikelihood, position), self.tolerance)
 
     def approximation(self, state: AscentState) -> GaussianApproximation:
+        """The Laplace approximation of the likelihood at the answer so far."""
         return laplace_around(self.loglikelihood, state.position)
 
 
@@ -150,6 +151,7 @@ class MonteCarloEM(Ascent):
         return unravel_like(state.position)(state.windows.average(ravel(state.position)))
 
     def approximation(self, state: MonteCarloEMState) -> GaussianApproximation:
+        """The Laplace approximation of the likelihood at the answer so far."""
         if self.loglikelihood is None:
             raise ValueError("Give MonteCarloEM loglikelihood=: the approximation comes from its curvature.")
         return laplace_around(self.loglikelihood, self._solution(state))
@@ -164,6 +166,14 @@ class NumericalMStep:
             the draws, and should average over their leading axis.
         optimizer: any from optax, by default `optax.lbfgs()`. It starts afresh at each M step.
         max_steps: of the optimiser, in each M step.
+
+    It is passed as the `m_step` of `EM` or `MonteCarloEM`. If it cannot climb from a point that is no
+    maximum, it returns NaN, which they flag.
+
+    >>> import optax
+    >>> m_step = NumericalMStep(lambda theta, mean: -((theta - mean) ** 2), optimizer=optax.sgd(0.5))
+    >>> float(jax.jit(m_step.__call__)(3.0, 0.0))
+    3.0
     """
 
     expected_loglikelihood: Callable[[PyTree, PyTree], Any]

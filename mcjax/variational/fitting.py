@@ -6,14 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.compose.transformed import Pullback
 from mcjax.core import checks, random
 from mcjax.core.compilation import compiled
+from mcjax.core.display import displayed
 from mcjax.core.distributions import as_distribution
-from mcjax.core.pytree import PyTree, evolve, pytree_dataclass
+from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, ravel
 from mcjax.core.random import Key
+from mcjax.core.transforms import Constrain, align
 from mcjax.variational.ascent import Ascent
 
 
+@displayed
 @pytree_dataclass
 class Fit:
     """What `fit` returns.
@@ -26,7 +30,8 @@ class Fit:
         converged: whether the kernel's criterion was met.
         decreased: how many steps lowered an objective that must never fall.
         nonfinite: how many steps gave NaN or infinity, and were not taken.
-        kernel, state: to go on from, with `mcjax.scan`.
+        kernel, state: to go on from, with `mcjax.scan`. With constraints, both are unconstrained.
+        constraints: one for each leaf of the position, or None.
     """
 
     position: PyTree
@@ -37,6 +42,9 @@ class Fit:
     nonfinite: jax.Array
     kernel: Any
     state: Any
+    constraints: Any
+
+    _displayed = ("position", "objective", "num_steps", "converged", "decreased", "nonfinite")
 
     def approximation(self) -> Any:
         """The fit as a distribution, to serve as a proposal.
@@ -44,7 +52,8 @@ class Fit:
         `GaussianVI` gives its Gaussian, `CAVI` what its `make_approximation` makes of the factors, and
         the others the Laplace approximation of their objective at the maximum.
         """
-        return self.kernel.approximation(self.state)
+        law = self.kernel.approximation(self.state)
+        return law if self.constraints is None else evolve(law, constraints=self.constraints)
 
     def starts(self, key: Key | int, num_chains: int) -> PyTree:
         """Draws from the approximation, as the `positions` of `mcjax.run`."""
@@ -53,11 +62,27 @@ class Fit:
         return compiled(type(law).sample_many, law, random.key_words(key), num_draws=count)
 
 
-def fit(kernel: Ascent, position: PyTree, key: Key | int | None = None, *, max_steps: int = 2**15) -> Fit:
+def fit(
+    kernel: Ascent,
+    position: PyTree,
+    key: Key | int | None = None,
+    *,
+    constraints: Any = None,
+    max_steps: int = 2**15,
+) -> Fit:
     """Step `CAVI`, `GaussianVI`, `EM`, `MonteCarloEM` or `ModeSearch` until it converges.
 
     The steps are those of `mcjax.scan` with the same key. A fit that did not converge, met a NaN, or
     lowered an objective that must rise gives a warning. Under `jit` or `vmap`, read the result's flags.
+
+    Args:
+        kernel: the method.
+        position: the parameters to start from.
+        key: a JAX key or an integer seed. Only `GaussianVI` and `MonteCarloEM` need one.
+        constraints: sets from `mcjax.constraints`, for `GaussianVI` and `ModeSearch`. These then work on
+            the density of the unconstrained coordinates, which includes the Jacobian. The start, the
+            result's `position` and draws from its approximation are on the natural scale.
+        max_steps: the bound on the steps.
 
     >>> from mcjax.variational import EM
     >>> halve = EM(lambda x: -x**2, e_step=lambda x: x, m_step=lambda expected, x: expected / 2)
@@ -67,13 +92,30 @@ def fit(kernel: Ascent, position: PyTree, key: Key | int | None = None, *, max_s
     if not isinstance(kernel, Ascent):
         raise TypeError(
             "kernel must be a CAVI, GaussianVI, EM, MonteCarloEM or ModeSearch, such as "
-            f"GaussianVI(logdensity), but is {kernel!r}."
+            f"GaussianVI(logdensity), but is {type(kernel).__name__}. For bounds, pass constraints=."
         )
     if key is None and kernel._stochastic:
         raise TypeError(f"{type(kernel).__name__} draws random numbers. Give fit a key or an integer seed.")
     words, max_steps = random.key_words(0 if key is None else key), checks.count("max_steps", max_steps)
-    result = compiled(climb, kernel, kernel.cast(position), words, max_steps=max_steps)
+    result = compiled(climb, *unconstrain(kernel, position, constraints), words, max_steps=max_steps)
     return result if checks.is_traced(result) else reported(result)
+
+
+def unconstrain(kernel: Ascent, position: PyTree, constraints: Any) -> tuple[Any, PyTree, Any]:
+    """The kernel and its start in unconstrained coordinates, and a constraint for each leaf."""
+    position = kernel.cast(position)
+    if constraints is None:
+        return kernel, position, None
+    if not hasattr(kernel, "logdensity"):
+        raise TypeError(
+            f"constraints is for GaussianVI and ModeSearch. The updates of {type(kernel).__name__} must "
+            "themselves keep the parameters valid."
+        )
+    constrain = Constrain(align(constraints, position))
+    free = compiled(Constrain.inverse, constrain, position)
+    if not checks.is_traced(free) and not np.isfinite(ravel(jax.device_get(free))).all():
+        raise ValueError("position must be finite and strictly inside its constraints.")
+    return kernel.retarget(Pullback(constrain)), free, constrain.constraints
 
 
 def reported(result: Fit) -> Fit:
@@ -82,7 +124,7 @@ def reported(result: Fit) -> Fit:
     if result.nonfinite:
         checks.warn(
             f"{name} met NaN or infinite values in {int(result.nonfinite):,} of {steps:,} steps, and did "
-            "not take them. Check the start, and transform bounded parameters to the real line."
+            "not take them. Check the start, and give bounded parameters constraints=."
         )
     if result.decreased:
         checks.warn(
@@ -94,7 +136,7 @@ def reported(result: Fit) -> Fit:
     return evolve(result, objective=np.asarray(result.objective)[:steps])
 
 
-def climb(kernel: Any, position: PyTree, key: Key, max_steps: int) -> Fit:
+def climb(kernel: Any, position: PyTree, constraints: Any, key: Key, max_steps: int) -> Fit:
     def unfinished(loop: Any) -> jax.Array:
         _, _, steps, converged, _, nonfinite = loop
         return (steps < max_steps) & ~converged & ((nonfinite == 0) | kernel._stochastic)
@@ -109,4 +151,6 @@ def climb(kernel: Any, position: PyTree, key: Key, max_steps: int) -> Fit:
     dtype = jax.eval_shape(kernel, state, random.as_key(key))[1].objective.dtype
     start: Any = state, jnp.full(max_steps, jnp.nan, dtype), 0, jnp.asarray(False), 0, 0
     state, trace, steps, converged, decreased, nonfinite = jax.lax.while_loop(unfinished, step, start)
-    return Fit(kernel._solution(state), trace, steps, converged, decreased, nonfinite, kernel, state)
+    found = kernel._solution(state)
+    found = found if constraints is None else Constrain(constraints)(found)
+    return Fit(found, trace, steps, converged, decreased, nonfinite, kernel, state, constraints)

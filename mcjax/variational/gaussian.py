@@ -1,6 +1,7 @@
 """The Gaussian over a position that fits give, and its Laplace form."""
 
 import math
+from dataclasses import KW_ONLY
 from typing import Any
 
 import jax
@@ -8,34 +9,67 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import random
+from mcjax.core.display import displayed
 from mcjax.core.kernel import LogDensity, evaluate
 from mcjax.core.metric import Metric
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, pytree_dataclass, ravel, unravel_like
 from mcjax.core.random import Key
+from mcjax.core.transforms import Constrain
 
 
+@displayed
 @pytree_dataclass
 class GaussianApproximation:
     """N(mean, L Lᵀ) over the flattened position. It is a proposal, and gives a sampler starts and a metric.
 
+    With constraints, the Gaussian is over the unconstrained coordinates, such as the logarithm of a
+    positive variable. So are `mean`, `sd`, `covariance` and `metric`, which suits a kernel inside
+    `Transformed`. `position`, `sample` and `log_prob` are on the natural scale.
+
     Attributes:
-        mean: a position.
+        mean: a pytree like the position.
         factor: L, lower triangular, or the vector of its diagonal.
+        constraints: one for each leaf, or None.
+
+    >>> q = GaussianApproximation(np.zeros(2), np.array([[1.0, 0.0], [3.0, 4.0]]))
+    >>> q.sd.tolist()
+    [1.0, 5.0]
     """
 
     mean: PyTree
     factor: jax.Array
+    _: KW_ONLY
+    constraints: Any = None
+
+    @property
+    def position(self) -> PyTree:
+        """The centre on the natural scale. Without constraints, it is `mean`."""
+        return self._constrained(self.mean)
 
     def sample(self, key: Key | int, sample_shape: tuple[int, ...] = ()) -> PyTree:
+        """A draw, or draws along leading axes of shape `sample_shape`."""
         noise = random.normal(key, (*sample_shape, len(self.factor)), self.factor.dtype)
-        return unravel_like(self.mean)(ravel(self.mean) + self._color(noise))
+        return self._constrained(unravel_like(self.mean)(ravel(self.mean) + self._color(noise)))
 
     def log_prob(self, position: PyTree) -> jax.Array:
-        position = jax.tree.map(jnp.asarray, as_arrays(position))
-        batch_axes = jax.tree.leaves(position)[0].ndim - np.ndim(jax.tree.leaves(self.mean)[0])
-        white = self._whiten(ravel(position, batch_axes) - ravel(self.mean))
-        return -0.5 * (white**2).sum(-1) - self._log_volume
+        """The normalised log density. Leading axes of the position are kept."""
+        free = jax.tree.map(lambda leaf: jnp.asarray(leaf) * 1.0, as_arrays(position))
+        if self.constraints is not None:
+            free = Constrain(self.constraints).inverse(free)
+        batch_axes = jax.tree.leaves(free)[0].ndim - np.ndim(jax.tree.leaves(self.mean)[0])
+        flat = ravel(free, batch_axes)
+        value = -0.5 * (self._whiten(flat - ravel(self.mean)) ** 2).sum(-1) - self._log_volume
+        if self.constraints is None:
+            return value
+        log_jacobian = jnp.vectorize(
+            lambda row: Constrain(self.constraints).with_jacobian(unravel_like(self.mean)(row))[1],
+            signature="(n)->()",
+        )
+        return jnp.where(jnp.isfinite(flat).all(-1), value - log_jacobian(flat), -jnp.inf)
+
+    def _constrained(self, free: PyTree) -> PyTree:
+        return free if self.constraints is None else Constrain(self.constraints)(free)
 
     def _color(self, white: jax.Array) -> jax.Array:
         if self.factor.ndim == 1:
@@ -56,11 +90,13 @@ class GaussianApproximation:
 
     @property
     def sd(self) -> PyTree:
+        """The standard deviations, as a pytree like `mean`."""
         flat = self.factor if self.factor.ndim == 1 else jnp.linalg.norm(self.factor, axis=1)
         return unravel_like(self.mean)(flat)
 
     @property
     def covariance(self) -> jax.Array:
+        """L Lᵀ, over the flattened position."""
         return jnp.diag(self.factor**2) if self.factor.ndim == 1 else self._color(self.factor)
 
     @property

@@ -16,14 +16,13 @@ from mcjax.core.random import Key, key_words
 from mcjax.variational.ascent import (
     Ascent,
     AscentInfo,
-    AscentState,
-    advance,
     as_tolerance,
     check_maximum,
     default_tolerance,
     laplace_around,
+    largest_change,
 )
-from mcjax.variational.fitting import Fit, climb, reported
+from mcjax.variational.fitting import Fit, climb, reported, unconstrain
 from mcjax.variational.gaussian import GaussianApproximation, expand_around
 
 
@@ -66,7 +65,15 @@ class ModeSearch(Ascent):
     Args:
         logdensity: log π, up to a constant.
         optimizer: any from optax, by default `optax.lbfgs()`.
-        tolerance: as in `CAVI`.
+        tolerance: for the change in each coordinate and in the log density, over one plus its size. By
+            default 4e-11 in float64 and 2e-5 in float32.
+
+    With `optax.sgd(rate)` it is gradient descent on −log π: x′ = x + rate ∇log π(x).
+
+    >>> import mcjax
+    >>> kernel = ModeSearch(lambda x: -(x**2) / 2, optimizer=optax.sgd(0.5))
+    >>> mcjax.scan(kernel, kernel.init(8.0, 0), 0, 3)[1].draws.tolist()
+    [4.0, 2.0, 1.0]
     """
 
     logdensity: LogDensity
@@ -101,7 +108,7 @@ class ModeSearch(Ascent):
         curvature = jnp.where(moved > 0, jnp.linalg.norm(slope - old_slope) / moved, state.curvature)
 
         tolerance = default_tolerance(self.tolerance, new.dtype)
-        _, info = advance(AscentState(*state[:2]), AscentState(*reached[:2]), tolerance)
+        still = largest_change(state[:2], reached[:2]) <= tolerance
         level = jnp.all(jnp.abs(slope) <= tolerance**0.5 * curvature * (1 + jnp.abs(new)))
 
         def level_in_each_coordinate() -> jax.Array:
@@ -110,12 +117,13 @@ class ModeSearch(Ascent):
             probe = differentiate(self.logdensity, unravel(new + nudge))
             return jnp.all(jnp.abs(slope) <= jnp.abs(ravel(probe.gradient) - slope)) | ~all_finite(probe)
 
-        converged = jax.lax.cond(info.converged & level, level_in_each_coordinate, lambda: jnp.asarray(False))
+        converged = jax.lax.cond(still & level, level_in_each_coordinate, lambda: jnp.asarray(False))
         nonfinite = ~all_finite(reached)
         state = select(nonfinite, state, SearchState(*reached, curvature, optimizer))
         return state, AscentInfo(state.logdensity, converged, jnp.asarray(False), nonfinite)
 
     def approximation(self, state: SearchState) -> GaussianApproximation:
+        """The Laplace approximation of the density at the state's position."""
         return laplace_around(self.logdensity, state.position)
 
 
@@ -133,12 +141,25 @@ class LaplaceApproximation(GaussianApproximation):
 
 
 def laplace(
-    logdensity: LogDensity, position: PyTree, *, optimizer: Any = None, max_steps: int = 2000
+    logdensity: LogDensity,
+    position: PyTree,
+    *,
+    constraints: Any = None,
+    optimizer: Any = None,
+    max_steps: int = 2000,
 ) -> LaplaceApproximation:
     """Find a mode from `position`, and give N(mode, H⁻¹) for H = −∇² log γ there.
 
     A Hessian that is not negative definite is an error, and a search that did not converge a warning.
     Under `jit` both clear `converged`.
+
+    Args:
+        logdensity: log γ.
+        position: where the search starts.
+        constraints: sets from `mcjax.constraints`. The mode and the Gaussian are then those of the
+            unconstrained coordinates, with the Jacobian; see `GaussianApproximation`.
+        optimizer: any from optax, by default `optax.lbfgs()`.
+        max_steps: of the optimiser.
 
     >>> fitted = laplace(lambda x: 10 * x - jnp.exp(x), 0.0)  # Stirling's formula for Γ(10) = 362,880
     >>> round(float(jnp.exp(fitted.log_evidence)))
@@ -146,7 +167,9 @@ def laplace(
     """
     kernel = ModeSearch(logdensity, optimizer=optimizer)
     max_steps = checks.count("max_steps", max_steps)
-    result, search, distance = compiled(_laplace, kernel, kernel.cast(position), max_steps=max_steps)
+    result, search, distance = compiled(
+        _laplace, *unconstrain(kernel, position, constraints), max_steps=max_steps
+    )
     if not checks.is_traced(result):
         reported(search)
         check_maximum(distance)
@@ -154,10 +177,16 @@ def laplace(
 
 
 def _laplace(
-    kernel: ModeSearch, position: PyTree, max_steps: int
+    kernel: ModeSearch, position: PyTree, constraints: Any, max_steps: int
 ) -> tuple[LaplaceApproximation, Fit, jax.Array]:
-    search = climb(kernel, position, key_words(0), max_steps)
-    gaussian, distance = expand_around(kernel.logdensity, search.position)
+    search = climb(kernel, position, constraints, key_words(0), max_steps)
+    gaussian, distance = expand_around(kernel.logdensity, search.state.position)
     log_evidence = search.state.logdensity + gaussian._log_volume
     converged = search.converged & (distance <= 0.1)
-    return LaplaceApproximation(gaussian.mean, gaussian.factor, log_evidence, converged), search, distance
+    return (
+        LaplaceApproximation(
+            gaussian.mean, gaussian.factor, log_evidence, converged, constraints=constraints
+        ),
+        search,
+        distance,
+    )

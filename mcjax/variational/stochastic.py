@@ -63,7 +63,7 @@ class GaussianVI(Ascent):
     the last window, and its gradient and the iterates' variance are below `tolerance` too.
 
     Args:
-        logdensity: log γ, finite everywhere. Transform bounded variables first.
+        logdensity: log γ, finite everywhere. For bounded variables, give `fit` their `constraints`.
         full_rank: fit a whole covariance. The mean-field default understates the spread of correlated
             variables.
         optimizer: any from optax. By default Adam, with a rate that falls from 0.1.
@@ -178,6 +178,7 @@ class GaussianVI(Ascent):
         return self.approximation(state).mean
 
     def approximation(self, state: GaussianVIState) -> GaussianApproximation:
+        """q, with its parameters averaged over the last window."""
         current = _watched(state.parameters)
         q, start = _inner(unravel_like(current)(state.windows.average(ravel(current)))[0]), state.start
         mean = unravel_like(start.mean)(ravel(start.mean) + start._color(q.mean))

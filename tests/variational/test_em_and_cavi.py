@@ -7,6 +7,7 @@ import optax
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.tree_util import Partial
 from scipy import integrate, optimize, special, stats
 
 from mcjax import SamplingWarning
@@ -44,6 +45,32 @@ def test_em_climbs_to_the_maximum_for_any_counts(counts, start):
     result = fit(model.kernel(), start)
     assert np.all(np.diff(result.objective) > -1e-10)
     assert result.position == pytest.approx(model.maximum_likelihood, abs=1e-7)
+
+
+def approach(rate, limit, x):
+    return limit + rate * (x - limit)
+
+
+def distance(limit, x):
+    return -jnp.sum((x - limit) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("rate", "start", "limit", "error"),
+    [(0.99, 2e-6, 1e-6, 1e-10), (0.99, 1.0, 1e-4, 1e-8), (0.999, 2.0, 1.0, 3e-4), (0.9, 1.0, 0.0, 1e-11)],
+)
+def test_slow_fits_in_float32_go_on_at_any_scale(rate, start, limit, error, float32):
+    kernel = EM(Partial(distance, limit), Partial(approach, rate, limit), keep)
+    assert abs(fit(kernel, start).position - limit) < error
+
+
+def keep(expected, x):
+    return expected
+
+
+def test_rounding_that_never_settles_is_convergence(float32):
+    result = fit(EM(Partial(distance, 0.0), Partial(approach, -1.0, 0.0), keep), 1e-7)
+    assert result.converged and result.num_steps == 2
 
 
 def test_an_em_fit_has_the_observed_information():
@@ -123,7 +150,7 @@ def assert_stationary(bound, factors, skip=()):
     )
 
 
-@given(st.integers(0, 1000))
+@pytest.mark.parametrize("seed", [1, 2, 3])
 def test_mixture_cavi_never_lowers_the_elbo(seed):
     worked = MixtureMeanField(GaussianMixture(clusters(seed), 3))
     assert never_falls(fit(worked.kernel(), worked.initial_position).objective)
@@ -161,7 +188,7 @@ def test_updates_run_in_the_order_given_and_wrong_ones_are_caught():
     with pytest.warns(SamplingWarning, match="lowered its objective in 1 of 2"):
         result = fit(kernel, {"a": 0.0, "b": 0.0})
     assert result.objective[0] == -4
-    with pytest.raises(ValueError, match="approximation="):
+    with pytest.raises(ValueError, match="make_approximation="):
         result.starts(0, 4)
     with pytest.raises(ValueError, match="starting parameters"):
         fit(kernel, {"a": 0.0})

@@ -64,15 +64,18 @@ def test_mean_field_matches_the_conditional_variances():
     assert np.abs((flat(q.mean) - MEAN) / expected).max() < 0.05
 
 
-def test_skewed_targets_under_vmap_in_float32_with_another_optimizer(float32):
-    """The best Gaussian for ax − eˣ has variance 1/a and mean log a − 1/(2a)."""
+def test_constrained_targets_under_vmap_in_float32_with_another_optimizer(float32):
+    """The best Gaussian for the log of a Gamma(a) variable has variance 1/a and mean log a − 1/(2a)."""
 
     def run(shape):
-        result = fit(GaussianVI(Partial(log_gamma, shape), optimizer=optax.sgd(0.01, momentum=0.5)), 0.0, 0)
-        return result.approximation(), result.converged
+        kernel = GaussianVI(lambda x: (shape - 1) * jnp.log(x) - x, optimizer=optax.sgd(0.01, momentum=0.5))
+        result = fit(kernel, 1.0, 0, constraints=mcjax.constraints.Positive())
+        return result.approximation(), result.converged, result.position, result.starts(0, 4000)
 
     shapes = np.array([1, 4], np.float32)
-    q, converged = compiled(jax.vmap(run), shapes)
+    q, converged, centers, starts = jax.device_get(compiled(jax.vmap(run), shapes))
+    np.testing.assert_allclose(np.log(centers), q.mean, atol=1e-6)
+    assert stats.kstest(((np.log(starts) - q.mean[:, None]) / q.factor)[0], "norm").pvalue > 1e-4
     assert converged.all() and q.mean.dtype == np.float32
     np.testing.assert_allclose(q.factor[:, 0], shapes**-0.5, rtol=0.03)
     np.testing.assert_allclose(q.mean, np.log(shapes) - 0.5 / shapes, atol=0.03)
@@ -118,6 +121,33 @@ def test_laplace_gives_stirlings_formula_though_steps_leave_the_support(shape, r
     assert q.log_evidence == pytest.approx(exact - 1 / (12 * shape), abs=2e-3)
 
 
+def gamma_and_dirichlet(position):
+    return (
+        9 * jnp.log(position["rate"]) - 2 * position["rate"] + jnp.log(position["shares"]) @ np.array([5, 2])
+    )
+
+
+BOUNDED = {"rate": 1.0, "shares": [0.5, 0.5]}
+CONSTRAINTS = {"rate": mcjax.constraints.Positive(), "shares": mcjax.constraints.Simplex()}
+
+
+def test_laplace_with_constraints():
+    """Gamma(10, 2) in its logarithm, and Beta(6, 3) in its log odds."""
+    q = laplace(gamma_and_dirichlet, BOUNDED, constraints=CONSTRAINTS, optimizer=optax.sgd(0.05))
+    np.testing.assert_allclose(np.diag(q.covariance), [1 / 10, 1 / 6 + 1 / 3])
+    peak = 10 * np.log(5) - 10 + 6 * np.log(2 / 3) + 3 * np.log(1 / 3)
+    assert q.log_evidence == pytest.approx(peak + np.log(2 * np.pi) + np.log(0.05) / 2)
+    rates, shares = np.array([4.0, 7.0, -1.0]), np.array([0.3, 0.8, 0.5])
+    center, found = jax.jit(lambda x: (q.position, q.log_prob(x)))(
+        {"rate": rates, "shares": np.c_[shares, 1 - shares]}
+    )
+    np.testing.assert_allclose([center["rate"], *center["shares"].tolist()], [5, 2 / 3, 1 / 3])
+    of_shares = stats.norm(np.log(2), 0.5**0.5).logpdf(special.logit(shares)) - np.log(shares * (1 - shares))
+    np.testing.assert_allclose(found, stats.lognorm(0.1**0.5, scale=5).logpdf(rates) + of_shares)
+    with pytest.raises(ValueError, match="inside its constraints"):
+        laplace(gamma_and_dirichlet, BOUNDED | {"rate": -1.0}, constraints=CONSTRAINTS)
+
+
 def test_what_is_no_maximum_is_named():
     with pytest.raises(ValueError, match="not negative definite"):
         laplace(Partial(family, 0.0, 0.0, 1.0), 0.0)
@@ -149,6 +179,7 @@ def test_a_scale_that_has_barely_moved_has_not_converged():
 def test_the_common_driver_runs_the_same_steps():
     kernel = ModeSearch(Partial(log_gamma, 3.0), optimizer=optax.sgd(0.2))
     result = mcjax.run(kernel, np.array([-1.0, 2.0]), 0, num_draws=100)
+    np.testing.assert_allclose(result.draws[:, 0], [-1 + 0.2 * (3 - np.exp(-1)), 2 + 0.2 * (3 - np.exp(2))])
     np.testing.assert_allclose(result.draws[:, -1], np.log(3))
     assert result.info.converged[:, -1].all() and not result.info.converged[:, 0].any()
 
@@ -156,5 +187,9 @@ def test_the_common_driver_runs_the_same_steps():
 def test_bad_arguments():
     with pytest.raises(TypeError, match="GaussianVI"):
         fit(gaussian, START)
+    with pytest.raises(TypeError, match="Give fit a key"):
+        fit(GaussianVI(gaussian), START)
+    with pytest.raises(TypeError, match="constraints is for GaussianVI and ModeSearch"):
+        fit(mcjax.targets.Linkage().kernel(), 0.5, constraints=mcjax.constraints.Positive())
     with pytest.raises(TypeError, match="optimizer must come from optax"):
         GaussianVI(gaussian, optimizer=optax.adam)
