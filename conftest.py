@@ -40,7 +40,7 @@ def _release_compiled_programs():
     jax.clear_caches()
 
 
-_BRIEF_PROGRAMS = ("coupling", "direct", "integration", "interop", "smc", "variational")
+_BRIEF_PROGRAMS = ("coupling", "direct", "integration", "interop", "smc", "targets", "testing", "variational")
 
 
 @pytest.fixture(autouse=True, scope="module")

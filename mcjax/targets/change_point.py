@@ -14,6 +14,7 @@ from mcjax.compose.mixture import pick
 from mcjax.core import checks, random
 from mcjax.core.pytree import Scalar, namespace, pytree_dataclass, settle
 from mcjax.core.random import Key
+from mcjax.targets.gamma import draw_gamma
 from mcjax.targets.observations import as_counts, bound, settle_positive
 
 
@@ -37,6 +38,7 @@ class ChangePoint:
         settle_positive(self, "prior_shape", "prior_rate")
 
     def logdensity(self, position: dict[str, Any]) -> jax.Array:
+        """The log posterior density, up to a constant."""
         change, rates = position["change"], position["rates"]
         allowed = (change >= 1) & (change <= len(self.counts)) & jnp.all(rates > 0)
         return jnp.where(allowed, self._log_joint(rates)[change - 1], -jnp.inf)
@@ -63,7 +65,7 @@ class ChangePoint:
 
     @property
     def posterior_mean(self) -> dict[str, Any]:
-        """Exact."""
+        """The exact means of `change` and `rates`."""
         chances, (shapes, rates) = self.change_probabilities, self._gammas()
         return {"change": chances @ np.arange(1, len(chances) + 1), "rates": chances @ (shapes / rates)}
 
@@ -85,5 +87,4 @@ class ChangePoint:
 
     def _draw_rates(self, position: dict[str, Any], key: Key) -> jax.Array:
         shape, rate = (jnp.asarray(table)[position["change"] - 1] for table in self._gammas())
-        # A vague prior on an empty stretch can underflow to 0, which is outside the support.
-        return jnp.maximum(jax.random.gamma(key, shape) / rate, jnp.finfo(position["rates"].dtype).tiny)
+        return draw_gamma(shape, rate, key)

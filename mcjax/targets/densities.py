@@ -52,14 +52,17 @@ class Gaussian(Target):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Of a position."""
         return np.shape(self.mean)
 
     @property
     def covariance(self) -> Any:
+        """The exact covariance."""
         return self.metric.covariance().reshape(self.shape * 2)
 
     @property
     def log_evidence(self) -> Any:
+        """log ∫ exp(logdensity)."""
         scales = self.metric.factor.diagonal() if hasattr(self.metric, "factor") else self.metric.scale
         return (namespace(scales).log(scales) + _LOG_ROOT_TAU).sum()
 
@@ -90,14 +93,17 @@ class Banana(Target):
 
     @property
     def mean(self) -> Any:
+        """The exact mean."""
         return np.zeros(2)
 
     @property
     def covariance(self) -> Any:
+        """The exact covariance."""
         return np.diag([self.scale**2, 1 + 2 * self.curvature**2 * self.scale**4])
 
     @property
     def log_evidence(self) -> Any:
+        """log ∫ exp(logdensity)."""
         return 2 * _LOG_ROOT_TAU + namespace(self).log(self.scale)
 
     def logdensity(self, position: Any) -> jax.Array:
@@ -131,18 +137,22 @@ class Funnel(Target):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Of a position."""
         return (self.dimension,)
 
     @property
     def mean(self) -> Any:
+        """The exact mean."""
         return np.zeros(self.dimension)
 
     @property
     def covariance(self) -> Any:
+        """The exact covariance."""
         return np.diag([self.scale**2] + [np.exp(self.scale**2 / 2)] * (self.dimension - 1))
 
     @property
     def log_evidence(self) -> Any:
+        """log ∫ exp(logdensity)."""
         return self.dimension * _LOG_ROOT_TAU + namespace(self).log(self.scale)
 
     def logdensity(self, position: Any) -> jax.Array:
@@ -187,14 +197,17 @@ class MixtureDensity(Target):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Of a position."""
         return self.components[0].shape
 
     @property
     def mean(self) -> Any:
+        """The exact mean."""
         return np.tensordot(self.weights, [each.mean for each in self.components], 1)
 
     @property
     def covariance(self) -> Any:
+        """The exact covariance."""
         offsets = [each.mean - self.mean for each in self.components]
         moments = [
             each.covariance + np.multiply.outer(o, o)

@@ -1,7 +1,7 @@
 """Hard disks on the unit torus, the problem of Metropolis et al. (1953)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ class HardDisks:
     """Uniform on the arrangements of equal disks that do not overlap. A position is their centres, (n, 2).
 
     >>> disks = HardDisks(224, diameter=0.0692)
-    >>> round(float(disks.nearest_distances(disks.starts(0, 1)).min()), 4)
+    >>> round(float(disks.nearest_distances(np.asarray(disks.starts(0, 1))).min()), 4)
     0.0714
     """
 
@@ -42,6 +42,7 @@ class HardDisks:
         return xp.sqrt(xp.where(np.eye(self.num_disks, dtype=bool), np.inf, squares).min(-1))
 
     def logdensity(self, centers: jax.Array) -> jax.Array:
+        """0 for centres in the unit square whose disks do not overlap, and −∞ otherwise."""
         if centers.shape != (self.num_disks, 2):
             raise ValueError(
                 f"The centres must have shape {(self.num_disks, 2)}, but have shape {centers.shape}."
@@ -94,6 +95,12 @@ class _DiskSweep(Kernel):
     step_size: Scalar
 
     continuous = True
+
+    def retarget(self, transform: Any) -> NoReturn:
+        raise TypeError(
+            "The sweep of HardDisks keeps only its own uniform law, which has no temperature. For other "
+            "targets, use mcjax.Sweep(mcjax.RandomWalk(model.logdensity, scale))."
+        )
 
     def init(self, position: PyTree, key: Key) -> State:
         return evaluate(self.model.logdensity, jnp.asarray(self.cast(position)))

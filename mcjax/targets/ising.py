@@ -16,18 +16,18 @@ from mcjax.core.kernel import Kernel, LogDensity, State, evaluate
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, Scalar, evolve, namespace, pytree_dataclass, settle, static
 from mcjax.core.random import Key
-from mcjax.targets.observations import bound, settle_positive
+from mcjax.targets.observations import bound, settle_positive, settle_real
 
 
 @pytree_dataclass
 class Ising:
-    """Spins ±1 with π ∝ exp(−H / T) and H = −J Σ xᵢ xⱼ − B Σ xᵢ, the first sum over pairs of neighbours.
+    """Spins ±1 with π ∝ exp(−H / T) and H = −J Σ xᵢ xⱼ − Σ Bᵢ xᵢ, the first sum over neighbours.
 
     Args:
         side: the lattice has side × side sites, and wraps around.
         temperature: T. The critical one is 2.269 J.
         interaction: J.
-        field: B.
+        field: B, as one number or as one for each site.
 
     >>> round(Ising(32, temperature=2.0).onsager_energy, 4)
     -1.7456
@@ -42,17 +42,20 @@ class Ising:
     def __post_init__(self) -> None:
         settle(self, side=checks.count("side", self.side, minimum=2))
         settle_positive(self, "temperature")
-        for name in ("interaction", "field"):
-            settle(self, **{name: checks.number(name, getattr(self, name), np.isfinite, "real")})
+        settle_real(self, "interaction", "field")
+        if np.shape(self.field) not in ((), (self.side, self.side)):
+            raise ValueError(f"field must be one number, or an array of shape {(self.side, self.side)}.")
 
     def energy(self, spins: Any) -> Any:
-        """H for each site. Leading axes are kept."""
+        """H divided by the number of sites. Leading axes are kept."""
         xp = namespace(spins)
         bonds = spins * (xp.roll(spins, 1, -1) + xp.roll(spins, 1, -2))
         totals = [xp.sum(term, (-2, -1), dtype=xp.int32) for term in (bonds, spins)]
-        return -(self.interaction * totals[0] + self.field * totals[1]) / self.side**2
+        pull = (self.field * spins).sum((-2, -1)) if np.ndim(self.field) else self.field * totals[1]
+        return -(self.interaction * totals[0] + pull) / self.side**2
 
     def logdensity(self, spins: jax.Array) -> jax.Array:
+        """−H / T."""
         return -self.energy(spins) * self.side**2 / self.temperature
 
     def kernel(self, *, method: str = "checkerboard") -> Kernel:
@@ -98,7 +101,7 @@ class Ising:
         return (1 - sinh**-4) ** 0.125 if sinh > 1 and self.interaction > 0 else 0.0
 
     def _twice_interaction(self) -> float:
-        if self.field != 0:
+        if np.any(self.field):
             raise ValueError(f"Onsager's solution is for field=0, but field is {self.field}.")
         return 2 * abs(self.interaction) / self.temperature
 
@@ -148,24 +151,23 @@ class _IsingSweep(Kernel):
         spins, flipped = sweep(jnp.asarray(state.position), key)
         return evaluate(self.logdensity, spins), IsingInfo(flipped.mean(dtype=state.logdensity.dtype))
 
-    def _log_odds(self, neighbours: Any) -> jax.Array:
+    def coupled_step(self, first: State, second: State, key: Key) -> tuple[Any, Any]:
+        """The same sites and uniforms for both."""
+        return self(first, key), self(second, key)
+
+    def _log_odds(self, neighbours: Any, field: Any) -> jax.Array:
         """Of +1 against -1, given the sum of the four neighbours."""
-        return (
-            2
-            * (self.model.interaction * jnp.asarray(neighbours, float) + self.model.field)
-            / self.model.temperature
-        )
+        return 2 * (self.model.interaction * jnp.asarray(neighbours, float) + field) / self.model.temperature
 
     def _site_by_site(self, spins: jax.Array, key: Key) -> tuple[jax.Array, jax.Array]:
         side, (site_key, coin_key) = self.model.side, random.split(key)
-        rule = (
-            "metropolis" if self.method == "flip" else "barker"
-        )  # for two values, Barker's is the heat bath
+        field = jnp.asarray(self.model.field)
+        rule = "metropolis" if self.method == "flip" else "barker"  # on two values, that is the heat bath
 
         def update(spins: jax.Array, turn: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             (i, j), uniform = turn
             around = spins[(i + np.array([0, 1, -1, 0, 0])) % side, (j + np.array([0, 0, 0, 1, -1])) % side]
-            spin, log_odds = around[0], self._log_odds(around[1:].sum())
+            spin, log_odds = around[0], self._log_odds(around[1:].sum(), field[i, j] if field.ndim else field)
             kept, info = accept(State(spin, 0 * log_odds), State(-spin, -spin * log_odds), 0.0, uniform, rule)
             return spins.at[i, j].set(kept.position), info.accepted
 
@@ -174,10 +176,8 @@ class _IsingSweep(Kernel):
 
     def _checkerboard(self, spins: jax.Array, key: Key) -> tuple[jax.Array, jax.Array]:
         # Bit n says whether a site turns up if n of its neighbours are up, so the passes need no floats.
-        uniforms, chances = (
-            random.uniform(key, spins.shape),
-            jax.nn.sigmoid(self._log_odds(np.arange(-4, 5, 2))),
-        )
+        uniforms = random.uniform(key, spins.shape)
+        chances = jax.nn.sigmoid(self._log_odds(np.arange(-4, 5, 2)[:, None, None], self.model.field))
         verdicts = sum((uniforms < chances[n]).astype(jnp.int8) << n for n in range(5))
         colors = np.indices(spins.shape).sum(0) % 2
 

@@ -43,6 +43,7 @@ class RangeLocalization:
         settle_positive(self, "noise_scale")
 
     def logdensity(self, position: jax.Array) -> jax.Array:
+        """The log posterior density, up to a constant."""
         return -self._misfit(position) / 2
 
     def kernel(self) -> RandomWalk:
@@ -56,13 +57,13 @@ class RangeLocalization:
 
     @property
     def posterior_mean(self) -> np.ndarray:
-        """By quadrature."""
+        """The mean of the point, by quadrature."""
         points, masses = self._cells
         return masses @ points
 
     @property
     def posterior_covariance(self) -> np.ndarray:
-        """By quadrature."""
+        """The covariance of the point, by quadrature."""
         points, masses = self._cells
         return np.cov(points.T, aweights=masses, ddof=0)
 

@@ -5,12 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from mcjax.core import checks, random
-from mcjax.core.positions import as_arrays
-from mcjax.core.pytree import Scalar, pytree_dataclass, settle
+from mcjax.core import random
+from mcjax.core.pytree import Scalar, pytree_dataclass
 from mcjax.core.random import Key
+from mcjax.targets.observations import settle_positive, settle_regression
 
 
 @pytree_dataclass
@@ -33,34 +32,24 @@ class LogisticRegression:
     prior_scale: Scalar = 1.0
 
     def __post_init__(self) -> None:
-        features = checks.number("features", as_arrays(self.features, "features") * 1.0, np.isfinite, "real")
-        labels = checks.number(
-            "labels", as_arrays(self.labels, "labels") * 1.0, lambda y: y * y == y, "0 or 1"
-        )
-        if np.ndim(features) != 2 or np.shape(labels) != features.shape[:1]:
-            raise ValueError(
-                "features must be a matrix with a row for each entry of the vector labels, "
-                f"but their shapes are {np.shape(features)} and {np.shape(labels)}."
-            )
-        settle(
-            self,
-            features=features,
-            labels=labels,
-            prior_scale=checks.positive("prior_scale", self.prior_scale),
-        )
+        settle_regression(self)
+        settle_positive(self, "prior_scale")
 
     def logprior(self, coefficients: jax.Array) -> jax.Array:
-        """Normalised, as evidence estimates need."""
+        """The log prior density, normalised, as evidence estimates need."""
         return jax.scipy.stats.norm.logpdf(coefficients, scale=self.prior_scale).sum()
 
     def loglikelihood(self, coefficients: jax.Array) -> jax.Array:
+        """The log probability of the labels."""
         logits = self._logits(coefficients)
         return jnp.sum(jnp.asarray(self.labels, logits.dtype) * logits - jax.nn.softplus(logits))
 
     def logdensity(self, coefficients: jax.Array) -> jax.Array:
+        """The log posterior density, up to a constant."""
         return self.logprior(coefficients) + self.loglikelihood(coefficients)
 
     def draw_prior(self, key: Key | int) -> jax.Array:
+        """One draw of β from the prior."""
         return self.prior_scale * random.normal(key, self.features.shape[1:])
 
     def simulate(self, coefficients: jax.Array, key: Key | int) -> jax.Array:

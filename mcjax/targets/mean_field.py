@@ -10,8 +10,9 @@ from jax.scipy.special import digamma, entr, gammaln, xlogy
 from jax.scipy.stats import dirichlet, gamma, norm
 
 from mcjax.core import random
-from mcjax.core.pytree import pytree_dataclass
+from mcjax.core.pytree import namespace, pytree_dataclass
 from mcjax.core.random import Key
+from mcjax.targets.gamma import draw_dirichlet, draw_gamma
 from mcjax.targets.mixture_families import GaussianMixture
 from mcjax.targets.normal_model import NormalModel
 from mcjax.targets.observations import bound
@@ -45,7 +46,7 @@ class _Gamma:
     rate: Any
 
     def sample(self, key: Key) -> jax.Array:
-        return jax.random.gamma(key, self.shape, dtype=self.shape.dtype) / self.rate
+        return draw_gamma(self.shape, self.rate, key)
 
     def log_prob(self, x: Any) -> jax.Array:
         return gamma.logpdf(x, self.shape, scale=1 / self.rate)
@@ -61,7 +62,7 @@ class _Dirichlet:
     concentration: Any
 
     def sample(self, key: Key) -> jax.Array:
-        return jax.random.dirichlet(key, self.concentration, dtype=self.concentration.dtype)
+        return draw_dirichlet(self.concentration, key)
 
     def log_prob(self, x: Any) -> jax.Array:
         return dirichlet.logpdf(x, self.concentration)
@@ -146,6 +147,7 @@ class NormalMeanField:
         _require(self.model, NormalModel)
 
     def kernel(self) -> "CAVI":
+        """The `CAVI` kernel, for `mcjax.variational.fit`."""
         return _kernel(self, "precision", "mean")
 
     @property
@@ -158,6 +160,7 @@ class NormalMeanField:
         }
 
     def elbo(self, q: Factors) -> jax.Array:
+        """The evidence lower bound of the factors, in closed form."""
         fit = _expected_loglikelihoods(self.model.data, q["mean"], q["precision"]).sum()
         return fit - _divergence(self.model, q["mean"], q["precision"])
 
@@ -186,13 +189,14 @@ class MixtureMeanField:
         _require(self.model, GaussianMixture)
 
     def kernel(self) -> "CAVI":
+        """The `CAVI` kernel, for `mcjax.variational.fit`."""
         return _kernel(self, "labels", "weights", "means", "precisions")
 
     @property
     def initial_position(self) -> Factors:
         """Components at evenly spaced quantiles of the data."""
         model, ones = self.model, np.ones(self.model.num_components)
-        centers = jnp.quantile(model.data, (ones.cumsum() - 0.5) / len(ones))
+        centers = namespace(model.data).quantile(model.data, (ones.cumsum() - 0.5) / len(ones))
         return {
             "labels": np.ones((len(model.data), 1)) * ones / len(ones),
             "weights": model.concentration * ones,
@@ -201,6 +205,7 @@ class MixtureMeanField:
         }
 
     def elbo(self, q: Factors) -> jax.Array:
+        """The evidence lower bound of the factors, in closed form."""
         fit = jnp.sum(q["labels"] * self._scores(q) + entr(q["labels"]))
         of_weights = _Dirichlet(q["weights"]).divergence(self.model.concentration)
         return fit - of_weights - _divergence(self.model, q["means"], q["precisions"])

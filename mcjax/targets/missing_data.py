@@ -9,7 +9,7 @@ from jax.scipy.special import xlogy
 from jax.scipy.stats import norm
 
 from mcjax.core import checks
-from mcjax.core.pytree import pytree_dataclass, settle, static
+from mcjax.core.pytree import namespace, pytree_dataclass, settle, static
 from mcjax.core.random import Key
 from mcjax.targets.observations import as_counts, as_data, bound
 
@@ -42,24 +42,28 @@ class Linkage:
             raise ValueError(f"counts must hold 4 numbers, but holds {len(self.counts)}.")
 
     def kernel(self) -> "EM":
+        """The `EM` kernel, for `mcjax.variational.fit`."""
         return _kernel(self)
 
     def loglikelihood(self, theta: Any) -> jax.Array:
-        """Without the multinomial coefficient."""
+        """The log probability of the counts, without the multinomial coefficient."""
         return xlogy(self.counts, jnp.stack([2 + theta, 1 - theta, 1 - theta, theta]) / 4).sum()
 
     def e_step(self, theta: Any) -> jax.Array:
+        """E(z | counts, θ)."""
         return self.counts[0] * theta / (2 + theta)
 
     def draw_missing(self, theta: Any, key: Key) -> jax.Array:
+        """A draw of z given the counts and θ, for `MonteCarloEM`."""
         return jax.random.binomial(key, self.counts[0], theta / (2 + theta))
 
     def m_step(self, missing: Any, theta: Any) -> jax.Array:
+        """The parameters of greatest expected likelihood, given the result of the E step."""
         return (missing + self.counts[3]) / (missing + self.counts[1:].sum())
 
     @property
     def maximum_likelihood(self) -> Any:
-        """Exact: the positive root of the score's quadratic."""
+        """The exact maximum-likelihood θ: the positive root of the score's quadratic."""
         first, second, third, fourth = self.counts
         total, linear = self.counts.sum(), first - 2 * (second + third) - fourth
         return (linear + (linear**2 + 8 * total * fourth) ** 0.5) / (2 * total)
@@ -81,22 +85,25 @@ class MixtureLikelihood:
         settle(self, data=as_data("data", self.data), num_components=count)
 
     def kernel(self) -> "EM":
+        """The `EM` kernel, for `mcjax.variational.fit`."""
         return _kernel(self)
 
     @property
     def initial_position(self) -> dict[str, Any]:
         """Components of equal weight, at evenly spaced quantiles of the data."""
-        count = self.num_components
+        count, xp = self.num_components, namespace(self.data)
         return {
-            "means": jnp.quantile(self.data, (np.arange(count) + 0.5) / count),
-            "log_scales": jnp.full(count, jnp.log(self.data.std() / count)),
-            "log_odds": jnp.zeros(count - 1),
+            "means": xp.quantile(self.data, (np.arange(count) + 0.5) / count),
+            "log_scales": xp.full(count, xp.log(self.data.std() / count)),
+            "log_odds": xp.zeros(count - 1),
         }
 
     def weights(self, position: dict[str, Any]) -> jax.Array:
+        """The components' probabilities."""
         return jax.nn.softmax(jnp.pad(position["log_odds"], (1, 0)))
 
     def loglikelihood(self, position: dict[str, Any]) -> jax.Array:
+        """The log density of the data."""
         return jax.nn.logsumexp(self._joint(position), axis=1).sum()
 
     def e_step(self, position: dict[str, Any]) -> jax.Array:
@@ -104,6 +111,7 @@ class MixtureLikelihood:
         return jax.nn.softmax(self._joint(position), axis=1)
 
     def m_step(self, members: jax.Array, position: dict[str, Any]) -> dict[str, Any]:
+        """The parameters of greatest expected likelihood, given the result of the E step."""
         sizes = members.sum(0)
         means = self.data @ members / sizes
         variances = (members * (self.data[:, None] - means) ** 2).sum(0) / sizes

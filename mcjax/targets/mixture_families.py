@@ -11,8 +11,9 @@ from jax.scipy.special import gammaln, xlog1py, xlogy
 from mcjax.core import checks, random
 from mcjax.core.pytree import Scalar, namespace, pytree_dataclass, settle, static
 from mcjax.core.random import Key
-from mcjax.targets.mixture_model import MixtureModel, Position, positive_gamma
-from mcjax.targets.observations import as_counts, as_data
+from mcjax.targets.gamma import draw_gamma, draw_log_gamma
+from mcjax.targets.mixture_model import MixtureModel, Position
+from mcjax.targets.observations import as_counts, as_data, settle_real
 
 
 def _with_ones(*columns: Any) -> Any:
@@ -57,7 +58,7 @@ class GaussianMixture(MixtureModel):
             data=data,
             **{name: value for name, value in defaults.items() if getattr(self, name) is None},
         )
-        settle(self, prior_mean=checks.number("prior_mean", self.prior_mean, np.isfinite, "real"))
+        settle_real(self, "prior_mean")
         self._check("prior_scale", "prior_shape", "prior_rate")
 
     def density(self, draws: Position, points: Any) -> np.ndarray:
@@ -83,9 +84,7 @@ class GaussianMixture(MixtureModel):
         center = (sums * position["precisions"] + self.prior_mean / self.prior_scale**2) / total
         means = center + random.normal(mean_key, center.shape) / jnp.sqrt(total)
         squares = jnp.sum((self.data[:, None] - means) ** 2, axis=0, where=self._members(position["labels"]))
-        precisions = positive_gamma(
-            self.prior_shape + sizes / 2, self.prior_rate + squares / 2, precision_key
-        )
+        precisions = draw_gamma(self.prior_shape + sizes / 2, self.prior_rate + squares / 2, precision_key)
         return {"means": means, "precisions": precisions}
 
     def _guess_components(self, rows: jax.Array) -> Position:
@@ -146,7 +145,7 @@ class BinomialMixture(MixtureModel):
     def _draw_components(self, position: Position, key: Key) -> Position:
         _, successes, failures = self._totals(position["labels"])
         shapes = jnp.stack([self.prior_successes + successes, self.prior_failures + failures])
-        first, second = jax.random.loggamma(key, shapes)
+        first, second = draw_log_gamma(shapes, key)
         limits = jnp.finfo(position["probabilities"].dtype)
         return {"probabilities": jnp.clip(jax.nn.sigmoid(first - second), limits.tiny, 1 - limits.epsneg)}
 
@@ -197,7 +196,7 @@ class PoissonMixture(MixtureModel):
 
     def _draw_components(self, position: Position, key: Key) -> Position:
         sizes, sums = self._totals(position["labels"])
-        return {"rates": positive_gamma(self.prior_shape + sums, self.prior_rate + sizes, key)}
+        return {"rates": draw_gamma(self.prior_shape + sums, self.prior_rate + sizes, key)}
 
     def _guess_components(self, rows: jax.Array) -> Position:
         return {"rates": rows[:, 1] + 0.5}

@@ -13,15 +13,10 @@ from mcjax.compose.mixture import pick
 from mcjax.core import checks, random
 from mcjax.core.pytree import Scalar, settle
 from mcjax.core.random import Key
+from mcjax.targets.gamma import draw_dirichlet
 from mcjax.targets.observations import bound, settle_positive
 
 Position = dict[str, Any]
-
-
-def positive_gamma(shape: Any, rate: Any, key: Key) -> jax.Array:
-    """A gamma draw that cannot underflow to 0, as one of a small shape otherwise would."""
-    draw = jax.random.gamma(key, shape) / rate
-    return jnp.maximum(draw, jnp.finfo(draw.dtype).tiny)
 
 
 class MixtureModel:
@@ -99,6 +94,15 @@ class MixtureModel:
 
         return jax.jit(jax.vmap(start))(random.split(key, checks.count("num_chains", num_chains)))
 
+    def label_probabilities(self, position: Position) -> jax.Array:
+        """P(cᵢ = k | weights, parameters, data), as (datum, component), for one position.
+
+        Its average over draws estimates the posterior of the labels, usually with less noise than
+        counting them does (Rao–Blackwell).
+        """
+        terms = jnp.log(position["weights"]) + self._loglikelihoods(position, self._statistics())
+        return jax.nn.softmax(terms)
+
     def relabel(self, draws: Position, *, by: str | None = None) -> Position:
         """The draws with each one's components in increasing order of `by`; by default, of location."""
         names = (*self._parameters, "weights")
@@ -123,8 +127,8 @@ class MixtureModel:
         return jnp.sum(self._statistics()[:, :, None] * self._members(labels)[:, None, :], axis=0)
 
     def _draw_labels(self, position: Position, key: Key) -> jax.Array:
-        terms = jnp.log(position["weights"]) + self._loglikelihoods(position, self._statistics())
-        return jax.vmap(pick)(jax.nn.softmax(terms), random.split(key, len(terms)))
+        chances = self.label_probabilities(position)
+        return jax.vmap(pick)(chances, random.split(key, len(chances)))
 
     def _draw_labels_collapsed(self, position: Position, key: Key) -> jax.Array:
         """This breaks the joint law until what was integrated out is redrawn, as the cycle does next."""
@@ -141,5 +145,4 @@ class MixtureModel:
         return jax.lax.scan(redraw, self._totals(labels), turns)[1]
 
     def _draw_weights(self, position: Position, key: Key) -> jax.Array:
-        draws = positive_gamma(self.concentration + self._members(position["labels"]).sum(0), 1.0, key)
-        return jnp.maximum(draws / draws.sum(), jnp.finfo(draws.dtype).tiny)
+        return draw_dirichlet(self.concentration + self._members(position["labels"]).sum(0), key)

@@ -30,14 +30,17 @@ class _Grid(NamedTuple):
 class _ByQuadrature(Target):
     @property
     def mean(self) -> Any:
+        """The mean, by quadrature."""
         return self._grid.masses @ self._grid.points
 
     @property
     def covariance(self) -> Any:
+        """The covariance, by quadrature."""
         return np.cov(self._grid.points.T, aweights=self._grid.masses, ddof=0)
 
     @property
     def log_evidence(self) -> float:
+        """log ∫ exp(logdensity), by quadrature."""
         return self._grid.log_evidence
 
 

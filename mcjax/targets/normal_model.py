@@ -13,7 +13,8 @@ from mcjax.compose.gibbs import Gibbs
 from mcjax.core import checks, random
 from mcjax.core.pytree import Scalar, pytree_dataclass, settle
 from mcjax.core.random import Key
-from mcjax.targets.observations import as_data, bound, settle_positive
+from mcjax.targets.gamma import draw_gamma
+from mcjax.targets.observations import as_data, bound, settle_positive, settle_real
 
 
 @pytree_dataclass
@@ -34,11 +35,12 @@ class NormalModel:
     prior_rate: Scalar = 1.0
 
     def __post_init__(self) -> None:
-        prior_mean = checks.number("prior_mean", self.prior_mean, np.isfinite, "real")
-        settle(self, data=as_data("data", self.data), prior_mean=prior_mean)
+        settle(self, data=as_data("data", self.data))
+        settle_real(self, "prior_mean")
         settle_positive(self, "prior_scale", "prior_shape", "prior_rate")
 
     def logdensity(self, position: dict[str, Any]) -> jax.Array:
+        """The normalised joint log density of the parameters and the data."""
         mean, precision = position["mean"], position["precision"]
         prior = norm.logpdf(mean, self.prior_mean, self.prior_scale)
         prior += gamma.logpdf(precision, self.prior_shape, scale=1 / self.prior_rate)
@@ -56,7 +58,7 @@ class NormalModel:
 
     @property
     def posterior_mean(self) -> dict[str, float]:
-        """Exact, by quadrature over log τ with μ integrated out."""
+        """The exact means of μ and τ, by quadrature over log τ with μ integrated out."""
         count, shape = len(self.data), self.prior_shape + len(self.data) / 2
         rate = self.prior_rate + count * self.data.var() / 2
         conflict = count * ((self.data.mean() - self.prior_mean) ** 2 + self.prior_scale**2) / 2
@@ -82,4 +84,4 @@ class NormalModel:
 
     def _draw_precision(self, position: dict[str, Any], key: Key) -> jax.Array:
         rate = self.prior_rate + jnp.sum((self.data - position["mean"]) ** 2) / 2
-        return jax.random.gamma(key, self.prior_shape + len(self.data) / 2) / rate
+        return draw_gamma(self.prior_shape + len(self.data) / 2, rate, key)

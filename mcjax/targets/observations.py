@@ -30,6 +30,21 @@ def settle_positive(model: Any, *names: str) -> None:
     settle(model, **{name: checks.positive(name, getattr(model, name)) for name in names})
 
 
+def settle_real(model: Any, *names: str) -> None:
+    settle(model, **{name: checks.number(name, getattr(model, name), np.isfinite, "real") for name in names})
+
+
+def settle_regression(model: Any) -> None:
+    """Check the `features` and the binary `labels` of a model."""
+    features, labels = as_data("features", model.features, ndim=2), as_data("labels", model.labels)
+    if len(labels) != len(features):
+        raise ValueError(
+            f"features must have a row for each label, but labels has {len(labels)} entries and features "
+            f"has {len(features)} rows."
+        )
+    settle(model, features=features, labels=checks.number("labels", labels, lambda y: y * y == y, "0 or 1"))
+
+
 def bound(method: Any) -> Any:
     """A model's method as a pytree: a kernel holds the data as leaves, and new data need no compiling."""
     return jax.tree_util.Partial(method.__func__, method.__self__)

@@ -11,10 +11,11 @@ from jax.tree_util import Partial
 
 from mcjax.compose.gibbs import Gibbs
 from mcjax.core import checks, random
-from mcjax.core.pytree import namespace, pytree_dataclass, settle
+from mcjax.core.pytree import namespace, pytree_dataclass
 from mcjax.core.random import Key
 from mcjax.direct.truncated import truncated_normal
-from mcjax.targets.observations import as_data, settle_positive
+from mcjax.targets.gamma import draw_gamma
+from mcjax.targets.observations import settle_positive, settle_real, settle_regression
 
 
 @pytree_dataclass
@@ -38,23 +39,15 @@ class Probit:
     prior_scale: Any = 10.0
 
     def __post_init__(self) -> None:
-        features, labels = as_data("features", self.features, ndim=2), as_data("labels", self.labels)
-        if len(labels) != len(features):
-            raise ValueError(f"labels has {len(labels)} entries, but features has {len(features)} rows.")
-        settle(
-            self,
-            features=features,
-            labels=checks.number("labels", labels, lambda y: (y == 0) | (y == 1), "0 or 1"),
-            prior_mean=checks.number("prior_mean", self.prior_mean, np.isfinite, "real"),
-        )
+        settle_regression(self)
+        settle_real(self, "prior_mean")
         settle_positive(self, "prior_scale")
         for name in ("prior_mean", "prior_scale"):
-            if np.shape(getattr(self, name)) not in ((), features.shape[1:]):
-                raise ValueError(
-                    f"{name} must be one number, or one for each of the {features.shape[1]} coefficients."
-                )
+            if np.shape(getattr(self, name)) not in ((), self.features.shape[1:]):
+                raise ValueError(f"{name} must be one number, or one for each column of features.")
 
     def logdensity(self, coefficients: jax.Array) -> jax.Array:
+        """The log posterior density, up to a constant."""
         prior = -jnp.sum(((coefficients - self.prior_mean) / self.prior_scale) ** 2) / 2
         return prior + log_ndtr((2 * self.labels - 1) * (self.features @ coefficients)).sum()
 
@@ -100,5 +93,5 @@ def _expanded_step(model: Probit, factor: Any, coefficients: jax.Array, key: Key
     latent_key, scale_key, noise_key = random.split(key, 3)
     latent, fit = _latent_and_fit(model, factor, coefficients, latent_key)
     misfit = jnp.sum((latent - model.features @ fit) ** 2) + jnp.sum((fit / model.prior_scale) ** 2)
-    stretch = jnp.sqrt(jax.random.chisquare(scale_key, len(latent)) / misfit)
+    stretch = jnp.sqrt(draw_gamma(len(latent) / 2, misfit / 2, scale_key))
     return stretch * fit + factor @ random.normal(noise_key, fit.shape)

@@ -14,6 +14,8 @@ from mcjax.core import checks, random
 from mcjax.core.pytree import Scalar, pytree_dataclass, settle
 from mcjax.core.random import Key
 from mcjax.smc.gaussian import GaussianNoise, as_floats, check_shape
+from mcjax.targets.gamma import draw_log_gamma
+from mcjax.targets.observations import settle_positive, settle_real
 
 
 @pytree_dataclass
@@ -68,6 +70,7 @@ class LinearGaussian(GaussianNoise):
         )
 
     def transition_mean(self, previous: jax.Array, u: Any) -> jax.Array:
+        """A xₜ₋₁ + B uₜ."""
         mean = self._matrix("transition_matrix") @ jnp.ravel(previous)
         if self.input_matrix is not None:
             if (expected := np.shape(self.input_matrix)[np.ndim(self.initial_mean) :]) != np.shape(u):
@@ -80,10 +83,6 @@ class LinearGaussian(GaussianNoise):
 
 def _step(centre: Any, scale: Any, key: Key) -> jax.Array:
     return centre + scale * random.normal(key, (), jnp.result_type(centre, scale))
-
-
-def _real(name: str, value: Any) -> Any:
-    return checks.number(name, value, np.isfinite, "real")
 
 
 @pytree_dataclass
@@ -107,31 +106,40 @@ class StochasticVolatility:
 
     def __post_init__(self) -> None:
         persistence = checks.number("persistence", self.persistence, lambda x: abs(x) < 1, "in (-1, 1)")
-        scale = checks.positive("scale", self.scale)
-        settle(self, mean=_real("mean", self.mean), persistence=persistence, scale=scale)
+        settle(self, persistence=persistence)
+        settle_positive(self, "scale")
+        settle_real(self, "mean")
 
     def draw_initial(self, u: Any, key: Key) -> jax.Array:
+        """A draw of x₀."""
         return _step(self.mean, self._stationary_scale(), key)
 
     def draw_transition(self, previous: jax.Array, u: Any, key: Key) -> jax.Array:
+        """A draw of xₜ given xₜ₋₁."""
         return _step(self._predict(previous), self.scale, key)
 
     def draw_observation(self, x: jax.Array, u: Any, key: Key) -> jax.Array:
+        """A draw of yₜ given xₜ."""
         return _step(0.0, jnp.exp(x / 2), key)
 
     def draw_proposal(self, y: jax.Array, previous: jax.Array, u: Any, key: Key) -> jax.Array:
+        """A draw of xₜ that looks at yₜ, for the guided filter."""
         return _step(self._mode(y, previous), self.scale, key)
 
     def log_initial(self, x: jax.Array, u: Any) -> jax.Array:
+        """log p(x₀)."""
         return norm.logpdf(x, self.mean, self._stationary_scale())
 
     def log_transition(self, x: jax.Array, previous: jax.Array, u: Any) -> jax.Array:
+        """log p(xₜ | xₜ₋₁)."""
         return norm.logpdf(x, self._predict(previous), self.scale)
 
     def log_observation(self, y: jax.Array, x: jax.Array, u: Any) -> jax.Array:
+        """log p(yₜ | xₜ)."""
         return -(math.log(2 * math.pi) + x + y**2 * jnp.exp(-x)) / 2
 
     def log_proposal(self, x: jax.Array, y: jax.Array, previous: jax.Array, u: Any) -> jax.Array:
+        """The log density of `draw_proposal`."""
         return norm.logpdf(x, self._mode(y, previous), self.scale)
 
     def log_lookahead(self, y: jax.Array, previous: jax.Array, u: Any) -> jax.Array:
@@ -172,34 +180,38 @@ class PoissonTracking:
     initial_scale: Scalar = 1.0
 
     def __post_init__(self) -> None:
-        settle(
-            self,
-            scale=checks.positive("scale", self.scale),
-            initial_mean=_real("initial_mean", self.initial_mean),
-            initial_scale=checks.positive("initial_scale", self.initial_scale),
-        )
+        settle_positive(self, "scale", "initial_scale")
+        settle_real(self, "initial_mean")
 
     def draw_initial(self, u: Any, key: Key) -> jax.Array:
+        """A draw of x₀."""
         return _step(self.initial_mean, self.initial_scale, key)
 
     def draw_transition(self, previous: jax.Array, u: Any, key: Key) -> jax.Array:
+        """A draw of xₜ given xₜ₋₁."""
         return _step(previous, self.scale, key)
 
     def draw_observation(self, x: jax.Array, u: Any, key: Key) -> jax.Array:
+        """A draw of yₜ given xₜ."""
         return jax.random.poisson(key, jnp.exp(x))
 
     def draw_proposal(self, y: jax.Array, previous: jax.Array, u: Any, key: Key) -> jax.Array:
-        return jax.random.loggamma(key, y + 1.0, dtype=jnp.result_type(previous))
+        """A draw of xₜ that looks at yₜ, for the guided filter."""
+        return draw_log_gamma(jnp.asarray(y + 1, jnp.result_type(previous, float)), key)
 
     def log_initial(self, x: jax.Array, u: Any) -> jax.Array:
+        """log p(x₀)."""
         return norm.logpdf(x, self.initial_mean, self.initial_scale)
 
     def log_transition(self, x: jax.Array, previous: jax.Array, u: Any) -> jax.Array:
+        """log p(xₜ | xₜ₋₁)."""
         return norm.logpdf(x, previous, self.scale)
 
     def log_observation(self, y: jax.Array, x: jax.Array, u: Any) -> jax.Array:
+        """log p(yₜ | xₜ)."""
         y = jnp.asarray(y, jnp.result_type(x))
         return jnp.where((y >= 0) & (y % 1 == 0), y * x - jnp.exp(x) - gammaln(y + 1), -jnp.inf)
 
     def log_proposal(self, x: jax.Array, y: jax.Array, previous: jax.Array, u: Any) -> jax.Array:
+        """The log density of `draw_proposal`."""
         return self.log_observation(y, x, u) + x

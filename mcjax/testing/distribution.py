@@ -12,7 +12,7 @@ from mcjax.core.positions import as_arrays, conform
 from mcjax.core.pytree import PyTree
 from mcjax.core.random import Key
 from mcjax.testing.evidence import weigh
-from mcjax.testing.experiment import Experiment, conduct
+from mcjax.testing.experiment import Experiment, conduct, position_of
 from mcjax.testing.features import asymmetries, changes
 from mcjax.testing.report import Report
 
@@ -50,7 +50,7 @@ def check_invariance(
 
     >>> import mcjax
     >>> logdensity = lambda x: -0.5 * x**2
-    >>> check_invariance(mcjax.ULA(logdensity, 0.5), jax.random.normal, 0, num_chains=10_000).passed
+    >>> check_invariance(mcjax.ULA(logdensity, 1.0), jax.random.normal, 0, num_chains=2000).passed
     False
     """
     experiment = _from_exact_draws(kernel, draw_exact, init)
@@ -74,7 +74,7 @@ def check_reversibility(
 
     >>> import mcjax
     >>> kernel = mcjax.RandomWalk(lambda x: -0.5 * x**2, 2.4)
-    >>> check_reversibility(kernel, jax.random.normal, 0, num_chains=10_000).passed
+    >>> check_reversibility(kernel, jax.random.normal, 0, num_chains=2000).passed
     True
     """
     experiment = _from_exact_draws(kernel, draw_exact, init)
@@ -138,7 +138,7 @@ def check_joint_distribution(
         pair = with_data(pair["position"], data_key)
         kernel = kernel_for(pair["data"])
         state, _ = kernel(kernel.init(pair["position"], init_key), step_key)
-        return pair | {"position": conform("the kernel", _position(state), pair["position"])}
+        return pair | {"position": conform("the kernel", position_of(state), pair["position"])}
 
     def of_pair(pair: dict[str, PyTree]) -> PyTree:
         return statistic(pair["position"], pair["data"])  # type: ignore[misc]
@@ -154,10 +154,6 @@ def check_joint_distribution(
     return _test(
         "check_joint_distribution", experiment, key, num_chains, num_steps, false_alarm_rate, watched
     )
-
-
-def _position(state: Any) -> PyTree:
-    return getattr(state, "position", state)
 
 
 def _log_density(kernel: Kernel, position: PyTree) -> dict[str, Any]:
@@ -181,8 +177,8 @@ def _from_exact_draws(
         return make_state(position, init_key)
 
     def extras(state: Any) -> dict[str, Any]:
-        restartable = jax.tree.map(jnp.shape, _position(state)) == shapes["position"]
-        return _log_density(kernel, _position(state)) if restartable else {}
+        restartable = jax.tree.map(jnp.shape, position_of(state)) == shapes["position"]
+        return _log_density(kernel, position_of(state)) if restartable else {}
 
     return Experiment(start, lambda state, key: kernel(state, key)[0], kernel.draw, extras)
 

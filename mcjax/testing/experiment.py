@@ -36,6 +36,10 @@ class Outcome(NamedTuple):
     notes: tuple[str, ...]
 
 
+def position_of(state: Any) -> PyTree:
+    return getattr(state, "position", state)
+
+
 def _coordinates(tree: PyTree, root: str) -> dict[str, jax.Array]:
     """Some entries of each leaf, by name."""
     leaves = named_leaves(tree, root)

@@ -13,7 +13,7 @@ from mcjax.core import checks, random
 from mcjax.core.kernel import Kernel, as_kernel
 from mcjax.core.pytree import PyTree, named_leaves
 from mcjax.core.random import Key
-from mcjax.testing.experiment import key_table
+from mcjax.testing.experiment import key_table, position_of
 from mcjax.testing.report import NEVER_MOVES, Report
 
 _NUM_CHAINS = 8
@@ -58,10 +58,6 @@ def check_kernel(kernel: Any, position: PyTree, key: Key | int, *, num_steps: in
     except _Fault as fault:
         failures.append(str(fault))
     return Report("check_kernel", tuple(failures), tuple(notes))
-
-
-def _position(state: Any) -> PyTree:
-    return getattr(state, "position", state)
 
 
 def _same_structure(first: PyTree, second: PyTree) -> bool:
@@ -176,8 +172,8 @@ def _check_values(
     def step(state: Any, words: jax.Array) -> tuple[Any, Any]:
         step_key, other_key = map(random.as_key, words)
         state, _ = kernel(state, step_key)
-        refreshed = kernel.refresh(_spoiled(state), _position(state), other_key)
-        return state, (state, refreshed, kernel.init(_position(state), other_key))
+        refreshed = kernel.refresh(_spoiled(state), position_of(state), other_key)
+        return state, (state, refreshed, kernel.init(position_of(state), other_key))
 
     def chain(position: PyTree, words: jax.Array) -> tuple[Any, Any]:
         start = kernel.init(position, random.as_key(words[-1]))
@@ -192,7 +188,9 @@ def _check_values(
 
     if not np.all(np.isfinite(_own_fields(starts).get("logdensity", 0))):
         raise _Fault("The log density is not finite at position. Give a point inside the support.")
-    given, begun, visited = (jax.tree.leaves(tree) for tree in (position, *map(_position, (starts, states))))
+    given, begun, visited = (
+        jax.tree.leaves(tree) for tree in (position, *map(position_of, (starts, states)))
+    )
     same_shapes = [np.shape(leaf) for leaf in given] == [leaf.shape[1:] for leaf in begun]
     if same_shapes and not all(_agree(b[0], np.asarray(a)) for a, b in zip(given, begun, strict=True)):
         raise _Fault("init must keep the position that it was given, but moved it.")

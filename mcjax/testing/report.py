@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from mcjax.core.display import html_text
+
 NEVER_MOVES = (
     "The kernel never moved. Standing still keeps every distribution, so it proves nothing. "
     "Look for a step size that is far too large, or an acceptance ratio that is NaN."
@@ -32,7 +34,11 @@ class Report:
 
     @property
     def passed(self) -> bool:
+        """Whether there are no failures."""
         return not self.failures
+
+    def _repr_html_(self) -> str:
+        return html_text(repr(self))
 
     def __bool__(self) -> bool:
         return self.passed

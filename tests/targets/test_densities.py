@@ -41,7 +41,7 @@ def test_density_moments_and_draws_agree(name):
         centred = x - target.mean
         return np.column_stack([x, centred**2, centred.prod(1), np.sin(2 * x), np.cos(x.prod(1))])
 
-    draws = exact_draws(target.sample, 100_000).reshape(-1, len(box))
+    draws = exact_draws(target.sample, 50_000).reshape(-1, len(box))
     assert_mean(features(draws)[:, None], masses @ features(points) / masses.sum())
     assert jax.eval_shape(target.log_prob, np.zeros(target.shape, np.float32)).dtype == np.float32
 

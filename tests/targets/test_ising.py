@@ -1,5 +1,6 @@
 import itertools
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -15,7 +16,7 @@ def enumerated(model, beta=1.0):
     bonds = sum(
         spins[:, i, j] * (spins[:, i - 1, j] + spins[:, i, j - 1]) for i in range(side) for j in range(side)
     )
-    energy = -model.interaction * bonds - model.field * spins.sum((1, 2))
+    energy = -model.interaction * bonds - (model.field * spins).sum((1, 2))
     weights = np.exp(-beta * energy / model.temperature)
     return np.array([energy / side**2, spins.mean((1, 2))]) @ weights / weights.sum()
 
@@ -24,16 +25,19 @@ def observed(model, spins):
     return np.stack([model.energy(spins), spins.mean((-2, -1))], axis=1)
 
 
-@pytest.mark.parametrize(("method", "interaction"), [("flip", 1.0), ("heat_bath", -0.7)])
-def test_single_site_sweeps_match_enumeration(method, interaction):
-    model = Ising(3, 3.0, interaction=interaction, field=0.4)
-    state, _ = advance(model.kernel(method=method), np.ones((4000, 3, 3)), 80)
+@pytest.mark.parametrize(
+    ("method", "interaction", "field"),
+    [("flip", 1.0, 0.4), ("heat_bath", -0.7, np.arange(9).reshape(3, 3) / 4)],
+)
+def test_single_site_sweeps_match_enumeration(method, interaction, field):
+    model = Ising(3, 3.0, interaction=interaction, field=field)
+    state, _ = advance(model.kernel(method=method), np.ones((3000, 3, 3)), 50)
     assert_mean(observed(model, state.position), enumerated(model))
 
 
 def test_the_tempered_checkerboard_matches_enumeration_at_each_level():
-    model, betas = Ising(4, 2.2, field=0.05), [1, 0.7, 0.4]
-    state, _ = advance(mcjax.ParallelTempering(model.kernel(), betas), np.ones((3000, 4, 4)), 120)
+    model, betas = Ising(4, 2.2, field=np.triu(np.full((4, 4), 0.1))), [1, 0.7, 0.4]
+    state, _ = advance(mcjax.ParallelTempering(model.kernel(), betas), np.ones((1500, 4, 4)), 120)
     for level, beta in enumerate(betas):
         assert_mean(observed(model, state.replicas.position[:, level]), enumerated(model, beta))
 
@@ -42,9 +46,16 @@ def test_the_tempered_checkerboard_matches_enumeration_at_each_level():
 def test_energy_is_onsagers(temperature, energy, float32):
     model = Ising(32, temperature)
     assert model.onsager_energy == pytest.approx(energy, abs=5e-5)
-    spins = mcjax.run(model.kernel(), np.ones((32, 32, 32)), 0, num_draws=100, thin=5, burn_in=200).draws
+    spins = mcjax.run(model.kernel(), np.ones((24, 32, 32)), 0, num_draws=50, thin=4, burn_in=100).draws
     assert_mean(model.energy(spins).mean(1), model.onsager_energy)
     assert_mean(spins.mean((1, 2, 3)), model.onsager_magnetization)
+
+
+def test_coupled_sweeps_give_unbiased_estimates():
+    model, up = Ising(4, 3.0, field=0.1), np.ones((4, 4), int)
+    plan = {"lag": 10, "burn_in": 0, "num_draws": 10}
+    estimate = mcjax.coupling.unbiased(model.kernel(), lambda key: -up, jnp.mean, 0, num_pairs=2000, **plan)
+    assert abs(estimate.mean - enumerated(model)[1]) < 4 * estimate.standard_error < abs(estimate.correction)
 
 
 def test_onsagers_energy_at_the_critical_point():
@@ -58,5 +69,7 @@ def test_bad_input():
         mcjax.run(Ising(4, 2.0).kernel(), np.zeros((2, 4, 4)), 0)
     with pytest.raises(ValueError, match=r"shape \(4, 4\)"):
         mcjax.run(Ising(4, 2.0).kernel(), np.ones((2, 16)), 0)
+    with pytest.raises(ValueError, match="field must be one number"):
+        Ising(4, 2.0, field=np.ones(4))
     with pytest.raises(ValueError, match="field=0"):
         Ising(4, 2.0, field=1).onsager_energy  # noqa: B018

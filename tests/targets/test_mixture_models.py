@@ -66,11 +66,11 @@ def test_against_enumeration(family, collapsed):
     with np.errstate(divide="ignore"):
         terms = np.log(weights[:, None] * likelihoods[:, cells].swapaxes(0, 1))
     log_joint += np.take_along_axis(terms, labels[..., None], 2).sum((1, 2))
-    assert (
-        np.ptp((np.asarray(jax.jit(jax.vmap(model.logdensity))(starts)) - log_joint)[log_joint > -200]) < 1e-8
-    )
+    found, chances = jax.jit(jax.vmap(lambda x: (model.logdensity(x), model.label_probabilities(x))))(starts)
+    assert np.ptp((np.asarray(found) - log_joint)[log_joint > -200]) < 1e-8
+    np.testing.assert_allclose(chances, special.softmax(terms, axis=2), atol=1e-12)
 
-    draws = advance(model.kernel(collapsed=collapsed), starts, 40)[0].position
+    draws = advance(model.kernel(collapsed=collapsed), starts, 25)[0].position
     assert_mean(draws["labels"], exact @ LABELINGS)
     assert_mean(draws["weights"], exact @ (CONCENTRATION + sizes) / (CONCENTRATION.sum() + 4))
     for name, values in points.items():

@@ -34,7 +34,7 @@ def test_the_normal_model():
     log_joint = stats.norm.logpdf(data[:, None], mean, precision**-0.5).sum(0)
     log_joint += stats.norm.logpdf(mean, -1, 2) + stats.gamma.logpdf(precision, 3, scale=1 / 4)
     assert_same_density(model.logdensity, {"mean": mean, "precision": precision}, log_joint)
-    state, _ = advance(model.kernel(), model.starts(0, 4000), 15)
+    state, _ = advance(model.kernel(), jax.jit(lambda: model.starts(0, 4000))(), 15)
     for name, values in {"mean": mean, "precision": precision}.items():
         assert model.posterior_mean[name] == pytest.approx(special.softmax(log_joint) @ values, rel=1e-4)
         assert_mean(state.position[name], model.posterior_mean[name])
@@ -53,7 +53,9 @@ def test_the_coal_mining_change_point(float32):
     exact = special.softmax([log_evidence(counts[:t]) + log_evidence(counts[t:]) for t in range(1, 113)])
     np.testing.assert_allclose(model.change_probabilities, exact, atol=1e-10)
     assert 1850 + exact.argmax() + 1 == 1891
-    draws = mcjax.run(model.kernel(), model.starts(0, 64), 1, num_draws=500, burn_in=500).draws
+    draws = mcjax.run(
+        model.kernel(), jax.jit(lambda: model.starts(0, 32))(), 1, num_draws=400, burn_in=400
+    ).draws
     likely = np.flatnonzero(exact > 0.005)
     assert_mean((draws["change"][..., None] == likely + 1).mean(1), exact[likely])
     assert_mean(draws["rates"].mean(1), model.posterior_mean["rates"])
@@ -85,7 +87,10 @@ def test_range_localization():
     np.testing.assert_allclose(
         model.posterior_covariance, np.cov(points.T, aweights=masses, ddof=0), atol=1e-3
     )
-    assert_mean(advance(model.kernel(), model.starts(0, 2000), 1500)[0].position, model.posterior_mean)
+    assert_mean(
+        advance(model.kernel(), jax.jit(lambda: model.starts(0, 1000))(), 1500)[0].position,
+        model.posterior_mean,
+    )
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 
 from mcjax import smc
-from mcjax.core import random
 from mcjax.targets import LinearGaussian, PoissonTracking, StochasticVolatility
 from tests.smc.models import PLANE, assert_mean
 
@@ -48,7 +47,7 @@ def test_guided_filters_agree_with_quadrature(name):
 def test_simulated_volatility_is_stationary():
     model = CASES["volatility"][0]
     states, returns = map(
-        np.asarray, jax.vmap(lambda key: smc.simulate(model, key, num_steps=3))(random.split(0, 4000))
+        np.asarray, jax.jit(jax.vmap(lambda key: smc.simulate(model, key, num_steps=3)))(np.arange(4000))
     )
     for time in (0, 2):
         assert stats.kstest(states[:, time], CASES["volatility"][2].cdf).pvalue > 1e-4

@@ -72,7 +72,7 @@ FAULTS = {
 @pytest.mark.parametrize("name", FAULTS)
 def test_a_fault_is_found_and_named(name):
     kernel, draw, words = FAULTS[name]
-    report = check_invariance(kernel, draw, 0)
+    report = check_invariance(kernel, draw, 0, num_chains=2000 if name in ("never moves", "NaN") else None)
     assert not report.passed
     assert not report
     assert words in repr(report)
