@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.core import checks, random
+from mcjax.core.display import displayed
 from mcjax.core.kernel import Kernel
 from mcjax.core.pytree import PyTree
 from mcjax.core.random import Key
@@ -14,6 +15,7 @@ from mcjax.core.random import Key
 Record = Callable[[Any, Any], PyTree]
 
 
+@displayed
 class Trace(NamedTuple):
     """What is kept of each step by default."""
 

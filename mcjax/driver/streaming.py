@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks
+from mcjax.core.display import displayed
 from mcjax.core.pytree import PyTree, pytree_dataclass, ravel, size, static
 
 
@@ -95,6 +96,7 @@ def accumulate(
     return jax.lax.fori_loop(jnp.int32(0), num_new, add, (moments, products))
 
 
+@displayed
 @dataclasses.dataclass(frozen=True)
 class Statistics:
     """Streamed statistics over all chains and kept draws, each a pytree like the quantities.

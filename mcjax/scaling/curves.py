@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mcjax.core.display import displayed
 from mcjax.core.estimate import Estimate
 
 
+@displayed
 @dataclass(frozen=True, eq=False)
 class Curve:
     """One kernel's measurements. Each array has an entry for each dimension.

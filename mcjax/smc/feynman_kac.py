@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.core import checks, random, weights
+from mcjax.core.display import displayed
 from mcjax.core.kernel import Kernel
 from mcjax.core.positions import as_arrays, conform, leading_size
 from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, select, settle, static
@@ -28,6 +29,7 @@ class Flow(NamedTuple):
     log_lookahead: Callable[[PyTree, Any], jax.Array] | None  # (previous, input)
 
 
+@displayed
 class ParticleState(NamedTuple):
     position: PyTree
     """The model's parameters, if it has any."""
@@ -40,6 +42,7 @@ class ParticleState(NamedTuple):
     """The number of steps taken."""
 
 
+@displayed
 class ParticleInfo(NamedTuple):
     log_increment: jax.Array
     """The estimate of log Zₜ − log Zₜ₋₁: for a filter, log p(yₜ | y₀, …, yₜ₋₁)."""
