@@ -79,11 +79,13 @@ def test_ten_thousand_dimensions():
     problem.assert_matches(result.draws, least_ess=400)
 
 
-@pytest.mark.parametrize(("num_long", "kind"), [(0, Diagonal), (3, LowRank), (80, Dense)])
-def test_the_metric_follows_the_evidence(num_long, kind):
+@pytest.mark.parametrize(
+    ("rank", "decades", "kind"), [(0, 2, Diagonal), (3, 2, LowRank), (3, -2, LowRank), (80, 2, Dense)]
+)
+def test_the_metric_follows_the_evidence(rank, decades, kind):
     rng = np.random.default_rng(0)
-    directions = np.linalg.qr(rng.normal(size=(80, 80)))[0][:, :num_long]
-    stretch = np.eye(80) + (directions * (np.logspace(2, 0, num_long, endpoint=False) - 1)) @ directions.T
+    directions = np.linalg.qr(rng.normal(size=(80, 80)))[0][:, :rank]
+    stretch = np.eye(80) + (directions * (np.logspace(decades, 0, rank, endpoint=False) - 1)) @ directions.T
     problem = mixed(normal, rng.uniform(0.1, 10, (80, 1)) * stretch)
     result = mcjax.sample(problem.logdensity, np.zeros(80), 0, num_draws=100)
     assert isinstance(result.kernel.metric, kind)

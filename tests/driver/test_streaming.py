@@ -47,6 +47,20 @@ def test_streamed_statistics_equal_those_of_the_draws():
     np.testing.assert_allclose(statistics.covariance, np.cov(flat.T))
 
 
+def test_with_few_chains_the_streamed_error_is_that_of_batch_means():
+    result = mcjax.run(
+        Autoregression(),
+        np.zeros(3),
+        0,
+        num_draws=64,
+        record=lambda state, info: state,
+        stream=mcjax.Stream(),
+    )
+    batches = np.split(result.draws - result.draws.mean(), [1, 8, 27], axis=1)
+    squares = sum(batch.shape[1] * (batch.mean(1) ** 2).sum() for batch in batches)
+    assert result.statistics.mcse**2 == pytest.approx(squares / (3 * 4 - 1) / (3 * 64))
+
+
 def test_the_streamed_error_is_the_true_one():
     result = mcjax.run(Autoregression(), np.zeros((7, 2)), 0, num_draws=100_000, stream=mcjax.Stream())
     # 7 × 46 batches estimate the error to 3.9%.
