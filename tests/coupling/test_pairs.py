@@ -108,12 +108,10 @@ def test_other_steps_meet_as_often_as_their_proposals_overlap(steps, name):
     )
 
 
-def test_mala_meets_as_often_as_quadrature_says():
-    h, grid = 0.4, np.stack(np.meshgrid(*[np.linspace(-6, 6, 241)] * 2), -1).reshape(-1, 2)
-    noise = stats.multivariate_normal(cov=2 * h * METRIC)
-
-    def centre(x):
-        return x + h * slope_rows(x) @ METRIC
+def assert_maximal_hastings(kernel, centre, covariance, **options):
+    """The chains meet if they share a proposal from N(centre(x), covariance), and both accept it."""
+    grid = np.stack(np.meshgrid(*[np.linspace(-6, 6, 241)] * 2), -1).reshape(-1, 2)
+    noise = stats.multivariate_normal(cov=covariance)
 
     def moves_from(x):
         forward = noise.logpdf(grid - centre(x))
@@ -121,8 +119,13 @@ def test_mala_meets_as_often_as_quadrature_says():
         return np.exp(forward), np.exp(np.minimum(ratio, 0))
 
     proposals, acceptances = np.min([moves_from(X[None]), moves_from(Y[None])], axis=0)
-    met = assert_coupling(mcjax.MALA(skewed, h, metric=METRIC), partial(gaussian_hastings, centre, noise.cov))
+    met = assert_coupling(kernel, partial(gaussian_hastings, centre, covariance), **options)
     assert met == pytest.approx(proposals @ acceptances * 0.05**2, abs=4 * 0.5 / COUNT**0.5)
+
+
+def test_mala_meets_as_often_as_quadrature_says():
+    kernel = mcjax.MALA(skewed, 0.4, metric=METRIC)
+    assert_maximal_hastings(kernel, lambda x: x + 0.4 * slope_rows(x) @ METRIC, 0.8 * METRIC)
 
 
 def test_autoregressive_proposals_meet_as_often_as_they_overlap():
@@ -147,12 +150,11 @@ def test_a_walk_joins_hmc_only_where_none_is():
 def test_an_asymmetric_proposal():
     kernel = mcjax.MetropolisHastings(
         skewed,
-        lambda x, key: 0.5 * x + 0.3 + random.normal(key, (2,)),
-        lambda y, x: -0.5 * jnp.sum((y - 0.5 * x - 0.3) ** 2),
+        lambda x, key: 0.5 * x + 0.3 + 0.5 * random.normal(key, (2,)),
+        lambda y, x: -2 * jnp.sum((y - 0.5 * x - 0.3) ** 2),
     )
-    alone = partial(gaussian_hastings, lambda x: 0.5 * x + 0.3, np.eye(2))
     # Fully optimised, since that is where XLA would fuse the step into the test for a meeting.
-    assert assert_coupling(kernel, alone, options=None) > 0.1
+    assert_maximal_hastings(kernel, lambda x: 0.5 * x + 0.3, np.eye(2) / 4, options=None)
 
 
 def test_a_proposal_density_without_its_symmetric_factor_is_refused():
@@ -215,25 +217,26 @@ def quadratic(x):
     return x[0] * x[1] + x[0] - x[0] ** 2 - 0.6 * x[1] ** 2
 
 
-@pytest.mark.parametrize("options", [{"lower": -0.5}, {"blocks": [[1], [0, 1], [0]]}], ids=["box", "blocks"])
+@pytest.mark.parametrize("options", [{"lower": -0.5}, {"blocks": [[1], [0]]}], ids=["box", "blocks"])
 def test_gaussian_conditionals(options):
     def alone(x, rng):
-        if "blocks" in options:  # the joint block makes an exact draw
-            covariance = np.linalg.inv([[2, -1], [-1, 1.2]])
-            return rng.multivariate_normal(covariance[0], covariance, COUNT)
-        for j, (linear, precision) in enumerate([(1, 2), (0, 1.2)]):
-            law = stats.norm((linear + x[:, 1 - j]) / precision, precision**-0.5)
-            x[:, j] = law.isf(rng.random(COUNT) * law.sf(-0.5))
+        for (j,) in options.get("blocks", [[0], [1]]):
+            precision = (2, 1.2)[j]
+            law = stats.norm((1 - j + x[:, 1 - j]) / precision, precision**-0.5)
+            x[:, j] = law.isf(rng.random(COUNT) * law.sf(options.get("lower", -np.inf)))
         return x
 
     assert assert_coupling(mcjax.GaussianGibbs(quadratic, **options), alone, X, X + 0.18) > 0.7
 
 
 def test_a_gaussian_block_whose_precisions_differ():
-    kernel = mcjax.Block(mcjax.GaussianGibbs(lambda x: -jnp.exp(3 * x[1]) * x[0] ** 2, blocks="joint"), 0)
-    first, second, _ = stepper(kernel)(X, Y)
-    for values, start in ((first, X), (second, Y)):
-        assert stats.kstest(values[:, 0] * (2 * np.exp(3 * start[1])) ** 0.5, "norm").pvalue > 1e-4
+    precision = np.linalg.inv(METRIC)
+    inner = mcjax.GaussianGibbs(lambda x: -jnp.exp(x[2]) * x[:2] @ precision @ x[:2] / 2, blocks="joint")
+    first, second, _ = stepper(mcjax.Block(inner, slice(2)))(np.append(X, -0.5), np.append(Y, 0.5))
+    for x in (first, second):
+        squares = np.exp(x[:, 2]) * np.sum(x[:, :2] @ precision * x[:, :2], axis=1)
+        assert stats.kstest(squares, stats.chi2(2).cdf).pvalue > 1e-4
+    assert np.mean(first[:, 0] == second[:, 0]) > 0.3
 
 
 def test_the_independence_sampler_meets_when_both_accept():

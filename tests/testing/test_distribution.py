@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import mcjax
 from mcjax.core import random
@@ -11,7 +12,7 @@ from mcjax.core.accept import accept
 from mcjax.core.kernel import evaluate
 from mcjax.targets import LogisticRegression
 from mcjax.testing import check_invariance, check_joint_distribution, check_reversibility
-from mcjax.testing.evidence import contrast, weigh
+from mcjax.testing.evidence import Contrast, contrast, weigh
 from tests.testing.faulty import Bare, StaleGibbs, correlated, draw_correlated, normal
 
 
@@ -115,12 +116,18 @@ def test_a_statistic_finds_what_the_usual_features_miss():
 
 @pytest.mark.parametrize("chance", [0.5, 0.02, 0.001])
 def test_false_alarms_keep_to_their_bound(chance):
-    rng = np.random.default_rng(0)
-    differences = (rng.random((1000, 500)) < chance) - chance
-    p_values = np.array([weigh([contrast(row, "", "")], 0.05)[0] for row in differences])
-    assert np.mean(p_values <= 0.05) <= 0.05
-    shifted = differences[0] * 0.8 + 0.15
-    assert weigh([contrast(shifted, "high", "low")], 0.05)[1][0].startswith("high")
+    """Exactly, over the number of rare moves. A mean of 1 / p within 1 gives the bound at every level."""
+    count = round(200 / chance)
+    hits = np.arange(401)
+    totals, squares = hits - count * chance, hits * (1 - chance) ** 2 + (count - hits) * chance**2
+    p_values = np.array(
+        [weigh([Contrast(*sums, "", "")], 0.05)[0] for sums in zip(totals, squares, strict=True)]
+    )
+    assert 0.1 < np.sum(stats.binom.pmf(hits, count, chance) / p_values, where=p_values < 1) <= 1
+
+
+def test_a_departure_is_named_by_its_direction():
+    assert weigh([contrast(np.tile([0.6, -0.3], 250), "high", "low")], 0.05)[1][0].startswith("high")
 
 
 @pytest.mark.parametrize(("assumed_scale", "right"), [(1.5, True), (1.2, False)])
