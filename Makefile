@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info[:2])")
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint reference benchmarks
+.PHONY: demo test lint reference benchmarks benchmarks-quick
 
 demo: $(VENV)/.runtime
 	$(BIN)/python -m mcjax
@@ -22,6 +22,9 @@ reference: $(VENV)/.development
 
 benchmarks: $(VENV)/.development
 	$(BIN)/python -m benchmarks.end_to_end
+
+benchmarks-quick: $(VENV)/.development
+	$(BIN)/python -m benchmarks --quick --output benchmarks/results/quick
 
 $(BIN)/python:
 	$(PYTHON) -c "import sys; sys.exit(0 if sys.version_info >= (3, 11) else 'mcjax needs Python 3.11+: set PYTHON=')"

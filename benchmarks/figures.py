@@ -56,7 +56,10 @@ class Bars(NamedTuple):
 
 
 class Lines(NamedTuple):
-    """`y` against `x` on log axes, a line for each `by`, with ± 2 `error` and with `exact` dotted."""
+    """`y` against `x` on log axes, a line for each `by`, with ± 2 `error` and with `exact` dotted.
+
+    Rows whose `by` is None are left out.
+    """
 
     title: str
     x: str
@@ -73,7 +76,8 @@ class Lines(NamedTuple):
 
         found = {}
         for name, *point in _cells(rows, self.by, self.x, self.y, optional(self.error), optional(self.exact)):
-            found.setdefault(name, []).append(point)
+            if name is not None:
+                found.setdefault(name, []).append(point)
         return found
 
     def height(self, series):
