@@ -256,3 +256,14 @@ class SelfConstrained:
     def _on_natural_scale(self, position: PyTree) -> jax.Array:
         """The log density on the natural scale, without the Jacobian."""
         raise NotImplementedError
+
+
+@pytree_dataclass
+class AtImage:
+    """A function of the position, as one of the unconstrained position. It takes no Jacobian."""
+
+    function: Callable[..., Any]
+    constrain: Callable[[PyTree], PyTree]
+
+    def __call__(self, free: PyTree, *others: Any) -> Any:
+        return self.function(self.constrain(free), *others)

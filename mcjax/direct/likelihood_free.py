@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
 
 from mcjax.core import checks, random
 from mcjax.core.accept import AcceptInfo, accept
@@ -29,6 +28,7 @@ from mcjax.core.pytree import (
     unravel_like,
 )
 from mcjax.core.random import Key
+from mcjax.core.transforms import AtImage
 from mcjax.direct.batches import Budget, budget, gather, trim, unfilled
 
 Simulate = Callable[[PyTree, Key], PyTree]
@@ -202,10 +202,6 @@ def _nearest(prior: Any, discrepancy: _Discrepancy, key: Key, plan: Budget) -> A
     )
 
 
-def _simulate_at_image(simulate: Simulate, bijection: Any, free: PyTree, key: Key) -> PyTree:
-    return simulate(bijection(free), key)
-
-
 @pytree_dataclass
 class ABCMCMC(Kernel):
     """Propose θ′ by a Gaussian step and simulate there. Within the tolerance, accept by the prior's ratio.
@@ -262,7 +258,7 @@ class ABCMCMC(Kernel):
         if hasattr(transform, "selection"):
             simulate: Any = transform(self.simulate)  # type: ignore[arg-type]
         elif hasattr(transform, "bijection"):
-            simulate = Partial(_simulate_at_image, self.simulate, transform.bijection)
+            simulate = AtImage(self.simulate, transform.bijection)
         else:
             raise TypeError(
                 "ABCMCMC cannot evaluate its likelihood, so it cannot follow a tempered or replaced target. "
@@ -271,6 +267,7 @@ class ABCMCMC(Kernel):
         return evolve(self, logprior=transform(self.logprior), simulate=simulate)
 
     def init(self, position: PyTree, key: Key) -> State:
+        """The state at `position`, after simulating there until the data match."""
         checks.single("scale", self.scale)
         state = evaluate(self.logprior, jax.tree.map(jnp.asarray, self.cast(position)))
         self.metric.check_fits(size(state.position))

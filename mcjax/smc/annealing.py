@@ -18,7 +18,7 @@ from mcjax.driver.scan import scan
 from mcjax.smc.bridges import Bridged, Heat, Tempering
 from mcjax.smc.feynman_kac import FeynmanKac, take
 from mcjax.smc.islands import count_outside
-from mcjax.smc.rejuvenation import entries
+from mcjax.smc.rejuvenation import any_nonfinite
 from mcjax.smc.samplers import as_draws, as_ladder, check_outside
 
 _FEW = 20  # with a smaller effective size, the weights' variance is itself a guess
@@ -57,7 +57,7 @@ def _anneal(
         state, info = scan(
             kernel, kernel.init(previous[0], init_key), key, num_moves, record=lambda _, info: info
         )
-        return state.position, jnp.any(jnp.array([previous[1], *map(jnp.any, entries(info, "nonfinite"))]))
+        return state.position, previous[1] | any_nonfinite(info)
 
     def log_potential(particle: Any, previous: Any, time: jax.Array) -> Any:
         if previous is None:

@@ -227,6 +227,7 @@ class ParticleGibbs(Kernel):
         self.particle_filter._length()
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
+        """The same kernel inside a `Block`. Any other change of target is refused."""
         if not isinstance(transform, Condition):
             raise TypeError(
                 "ParticleGibbs follows its model, so it cannot take a tempered or mapped target. Put "
@@ -235,6 +236,7 @@ class ParticleGibbs(Kernel):
         return evolve(self, _whole=transform(self._whole or _itself))
 
     def init(self, position: PyTree, key: Key) -> PathState:
+        """The state at a path, which needs one state of the model for each observation."""
         path = jax.tree.map(jnp.asarray, as_arrays(position))
         particles = jax.eval_shape(lambda: self.particle_filter.init(self._parameters(path), key)).particles
         expected = jax.tree.map(lambda leaf: (self.particle_filter._length(), *leaf.shape[1:]), particles)

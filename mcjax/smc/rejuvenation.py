@@ -37,6 +37,10 @@ def entries(info: Any, name: str) -> list[jax.Array]:
     ]
 
 
+def any_nonfinite(info: Any) -> jax.Array:
+    return jnp.array([False, *map(jnp.any, entries(info, "nonfinite"))]).any()
+
+
 class Population:
     """Particles as (half, particle, ...), and the moves at one level."""
 
@@ -64,7 +68,7 @@ class Population:
         states, info = self._each("__call__", moves, states, tally.num_moves + 1)
         chances: list[Any] = [leaf.mean() for leaf in entries(info, "acceptance_probability")] or [jnp.nan]
         acceptance = jnp.asarray(sum(chances) / len(chances), self.level.dtype)
-        nonfinite = jnp.any(jnp.array([tally.nonfinite, *map(jnp.any, entries(info, "nonfinite"))]))
+        nonfinite = tally.nonfinite | any_nonfinite(info)
         return (
             moves.adapted(acceptance),
             states,

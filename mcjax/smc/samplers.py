@@ -17,7 +17,7 @@ from mcjax.core.kernel import LogDensity, as_kernel
 from mcjax.core.positions import as_arrays, leading_size
 from mcjax.core.pytree import PyTree, evolve, named_leaves, pytree_dataclass, ravel
 from mcjax.core.random import Key
-from mcjax.core.transforms import Constrain, Unconstrained, align
+from mcjax.core.transforms import AtImage, Constrain, Unconstrained, align
 from mcjax.smc.bridges import Splitting, Tempering
 from mcjax.smc.feynman_kac import as_series, call, take
 from mcjax.smc.islands import Crossing, Sampler, Stages, count_islands
@@ -134,23 +134,12 @@ def as_draws(prior_draws: PyTree, move: Any, minimum: int) -> PyTree:
     return draws
 
 
-@pytree_dataclass
-class _AtImage:
-    """A function of the position, as one of the unconstrained position."""
-
-    function: Callable[..., Any]
-    constrain: Constrain
-
-    def __call__(self, free: PyTree, *others: Any) -> Any:
-        return self.function(self.constrain(free), *others)
-
-
 def _cross_within(sampler: Sampler, constraints: Any, draws: PyTree, key: Key) -> Crossing:
     if constraints is None:
         return sampler.cross(draws, key)
     constrain = Constrain(align(constraints, take(draws, 0), "prior_draws"))
     free = jax.vmap(constrain.inverse)(draws)
-    bridge = sampler.bridge.mapped(lambda function: _AtImage(function, constrain))
+    bridge = sampler.bridge.mapped(lambda function: AtImage(function, constrain))
     end = evolve(sampler, logprior=Unconstrained(sampler.logprior, constrain), bridge=bridge).cross(free, key)
     strays = ~jax.vmap(agree)(jax.vmap(constrain)(free), draws)
     return end._replace(draws=jax.vmap(constrain)(end.draws), outside=jnp.maximum(end.outside, strays.sum()))

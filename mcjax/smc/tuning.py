@@ -1,7 +1,7 @@
 """Warm-up for PMMH.
 
 Noise in the likelihood caps the acceptance rate, so steering it to 0.234 could shrink the step to nothing.
-The best step hardly depends on the noise: about 2.5 / √d posterior deviations (Sherlock et al. 2015).
+The best step hardly depends on the noise: about 2.5 / √d posterior deviations.
 """
 
 import dataclasses
