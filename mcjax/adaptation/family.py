@@ -8,6 +8,7 @@ from mcjax.core.pytree import evolve, namespace, pytree_dataclass
 from mcjax.mcmc.autoregressive import Autoregressive
 from mcjax.mcmc.delayed_acceptance import DelayedAcceptance
 from mcjax.mcmc.manifold_langevin import ManifoldLangevin, StochasticNewton
+from mcjax.mcmc.pseudo_marginal import PseudoMarginal
 from mcjax.mcmc.random_walk import RandomWalk
 from mcjax.mcmc.skew_langevin import SkewLangevin
 from mcjax.mcmc.slice import Slice
@@ -34,7 +35,7 @@ class _IndirectTuner(StepTuner):
         return self._with(kernel, super().scaled(self._view(kernel), log_factor))
 
 
-class _SurrogateTuner(_IndirectTuner):
+class _InnerTuner(_IndirectTuner):
     def _view(self, kernel: Any) -> Any:
         return kernel.kernel
 
@@ -82,5 +83,13 @@ def _(kernel: Autoregressive, options: Options) -> Tuner:
 @tuner_for.register
 def _(kernel: DelayedAcceptance, options: Options) -> Tuner:
     if isinstance(kernel.kernel, RandomWalk):
-        return _SurrogateTuner(options, field="scale", default_acceptance=0.234)
+        return _InnerTuner(options, field="scale", default_acceptance=0.234)
+    return Tuner()
+
+
+@tuner_for.register
+def _(kernel: PseudoMarginal, options: Options) -> Tuner:
+    # Noise of standard deviation σ caps the rate at 2Φ(−σ/√2): 0.23 at σ = 1.7, and 0.12 at 2.2.
+    if isinstance(kernel.kernel, RandomWalk):
+        return _InnerTuner(options, field="scale", default_acceptance=0.12)
     return Tuner()

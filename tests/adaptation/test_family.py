@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mcjax
-from tests.mcmc.cases import skewed
+from tests.mcmc.cases import noisy, skewed
 
 UNITS = np.array([100.0, 0.1])
 
@@ -24,6 +24,10 @@ KERNELS = {
     "DelayedAcceptance": (
         mcjax.DelayedAcceptance(stretched, mcjax.RandomWalk(lambda x: -jnp.sum((x / UNITS) ** 2) / 8, 1.0)),
         0.234,
+    ),
+    "PseudoMarginal": (
+        mcjax.PseudoMarginal(mcjax.RandomWalk(lambda x, key: noisy(x / UNITS, key), 1.0)),
+        0.12,
     ),
 }
 
