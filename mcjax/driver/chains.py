@@ -197,11 +197,15 @@ def nonfinite_starts(states: Any) -> tuple[str, np.ndarray]:
     return "", np.array([], int)
 
 
-def check_starts(states: Any) -> None:
+def check_own_starts(states: Any) -> None:
     """A state, at any depth, may define `check_start()` to refuse its values, which have a chain axis."""
     for state in jax.tree.leaves(states, is_leaf=lambda node: hasattr(node, "check_start")):
         if hasattr(state, "check_start"):
             state.check_start()
+
+
+def check_starts(states: Any) -> None:
+    check_own_starts(states)
     cache, chains = nonfinite_starts(states)
     if cache:
         what = "log density" if cache == "logdensity" else "gradient of the log density"

@@ -29,8 +29,9 @@ MESSAGES = {
     ),
     "inexact": (
         "found that the density lacks the form that the kernel assumes",
-        "The draws are not from the target. GaussianGibbs needs a quadratic log density, and unadjusted "
-        "StochasticNewton a concave one: use a kernel with an accept step.",
+        "The draws are not from the target. GaussianGibbs needs a quadratic log density and a box that "
+        "no other kernel leaves, and unadjusted StochasticNewton a concave one: use a kernel with an accept "
+        "step.",
     ),
 }
 
