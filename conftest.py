@@ -40,7 +40,18 @@ def _release_compiled_programs():
     jax.clear_caches()
 
 
-_BRIEF_PROGRAMS = ("coupling", "direct", "integration", "interop", "smc", "targets", "testing", "variational")
+_BRIEF_PROGRAMS = (
+    "compose",
+    "coupling",
+    "direct",
+    "integration",
+    "interop",
+    "mcmc",
+    "smc",
+    "targets",
+    "testing",
+    "variational",
+)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,7 +1,7 @@
 """Simulated annealing."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,11 @@ from jax.tree_util import Partial
 
 from mcjax.compose.block import Wrapper
 from mcjax.compose.handover import target_of, with_logdensity
+from mcjax.compose.selection import Condition
 from mcjax.compose.temperature import Temper, as_temperable, untempered
+from mcjax.compose.transformed import Pullback
 from mcjax.core import checks, random
-from mcjax.core.kernel import State, evaluate
+from mcjax.core.kernel import LogDensity, State, evaluate
 from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, select, settle
 from mcjax.core.random import Key
 
@@ -70,9 +72,17 @@ class SimulatedAnnealing(Wrapper):
 
     @staticmethod
     def geometric(kernel: Any, initial: Scalar, rate: Scalar) -> "SimulatedAnnealing":
-        """βₙ = initial × rateⁿ."""
+        """The schedule βₙ = initial × rateⁿ, with rate > 1. It is quick, but guarantees nothing."""
         rate = checks.number("rate", rate, lambda x: x > 1, "greater than 1, since it multiplies β")
         return SimulatedAnnealing(kernel, Partial(_geometric, checks.positive("initial", initial), rate - 1))
+
+    def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
+        if not isinstance(transform, Condition | Pullback):
+            raise TypeError(
+                "SimulatedAnnealing keeps no law, so it cannot be tempered or be a move of SMC. Use the "
+                "kernel inside it."
+            )
+        return super().retarget(transform)
 
     def init(self, position: PyTree, key: Key) -> AnnealingState:
         inner = self.kernel.init(position, key)

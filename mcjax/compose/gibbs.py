@@ -1,6 +1,7 @@
 """Exact draws from a full conditional."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -9,10 +10,11 @@ import numpy as np
 
 from mcjax.compose.casting import attempts, decided, has_undecided, in_precision_of
 from mcjax.compose.selection import Condition, Everything, as_selection
+from mcjax.compose.temperature import Temper
 from mcjax.core import checks, random
 from mcjax.core.kernel import Kernel, LogDensity
 from mcjax.core.positions import as_arrays, conform
-from mcjax.core.pytree import PyTree, all_finite, evolve, pytree_dataclass, select, settle
+from mcjax.core.pytree import PyTree, Scalar, all_finite, evolve, pytree_dataclass, select, settle, static
 from mcjax.core.random import Key
 
 
@@ -26,6 +28,15 @@ class GibbsInfo(NamedTuple):
 
 
 @pytree_dataclass
+class _AtTemperature:
+    function: Callable[..., PyTree]
+    beta: Scalar
+
+    def __call__(self, *arguments: Any) -> PyTree:
+        return self.function(*arguments[:-1], self.beta, arguments[-1])
+
+
+@pytree_dataclass
 class Gibbs(Kernel):
     """Replace one block by an exact draw from its conditional law given the rest.
 
@@ -34,6 +45,11 @@ class Gibbs(Kernel):
             sees the whole position, however deep in `Block`s this kernel lies. Inside a `Sweep`, it is
             called as `draw_conditional(position, index, key)`.
         block: as in `Block`. By default, all of the position that this kernel is given.
+        logdensity: the joint log π. The update does not read it, but tempering and `ReversibleJump` need
+            it if no other part has it.
+        tempered: whether the function takes an inverse temperature just before the key, as in
+            `draw_conditional(position, beta, key)`, and draws from the conditional of π^β (times
+            π₀^(1−β) if the ladder has a `reference`). Outside tempering, β is 1.
 
     >>> update = Gibbs(lambda p, key: 0.9 * p["y"] + 0.19**0.5 * jax.random.normal(key), "x")
     >>> state, info = update(update.init({"x": 0.0, "y": 2.0}, 0), jax.random.key(1))
@@ -43,9 +59,15 @@ class Gibbs(Kernel):
 
     draw_conditional: Callable[..., PyTree]
     block: Any = None
+    _: KW_ONLY
+    logdensity: LogDensity | None = None
+    tempered: bool = static(default=False)
 
     def __post_init__(self) -> None:
         checks.function("draw_conditional", self.draw_conditional)
+        if self.logdensity is not None:
+            checks.function("logdensity", self.logdensity)
+        checks.choice("tempered", self.tempered, (False, True))
         settle(self, block=Everything() if self.block is None else as_selection(self.block))
 
     def cast(self, position: PyTree) -> PyTree:
@@ -57,7 +79,7 @@ class Gibbs(Kernel):
             return position
 
         def draw(one: PyTree) -> PyTree:
-            new = self.draw_conditional(one, random.as_key(0))
+            new = self._draw(one, random.as_key(0))
             return jax.tree.map(lambda old, new: jnp.reshape(new, old.shape), self.block.take(one), new)
 
         # A conditional may need floats to be traced at all, as when it draws in its block's dtype.
@@ -74,12 +96,18 @@ class Gibbs(Kernel):
         return position
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
-        if not isinstance(transform, Condition):
+        if isinstance(transform, Condition):
+            kernel = evolve(self, draw_conditional=transform.with_turn(self.draw_conditional))
+        elif isinstance(transform, Temper) and self.tempered:
+            bound = _AtTemperature(self.draw_conditional, transform.beta)
+            kernel = evolve(self, draw_conditional=bound, tempered=False)
+        else:
             raise TypeError(
                 "Gibbs draws from one fixed conditional, so it cannot follow a tempered or mapped target. "
-                "Move that block with a kernel that reads the log density, such as Block(Slice(...), name)."
+                "For one ladder, pass tempered=True and take beta before the key. Otherwise move that block "
+                "with a kernel that reads the log density, such as Block(Slice(...), name)."
             )
-        return evolve(self, draw_conditional=transform.with_turn(self.draw_conditional))
+        return kernel if self.logdensity is None else evolve(kernel, logdensity=transform(self.logdensity))
 
     def init(self, position: PyTree, key: Key) -> GibbsState:
         position = jax.tree.map(jnp.asarray, self.cast(position))
@@ -89,6 +117,9 @@ class Gibbs(Kernel):
     def __call__(self, state: GibbsState, key: Key) -> tuple[GibbsState, GibbsInfo]:
         old = self.block.take(state.position)
         with checks.traceable("draw_conditional"):
-            new = conform("draw_conditional", self.draw_conditional(state.position, key), old)
+            new = conform("draw_conditional", self._draw(state.position, key), old)
         finite = all_finite(new)
         return GibbsState(self.block.put(state.position, select(finite, new, old))), GibbsInfo(~finite)
+
+    def _draw(self, position: PyTree, key: Key, *index: Any) -> PyTree:
+        return self.draw_conditional(position, *index, *[1.0] * self.tempered, key)

@@ -40,6 +40,17 @@ class Jump:
             with `sample` and `log_prob`. None if the map needs no u, which is then None too.
         reverse_auxiliary: the law of a variable v that pads the other side. The maps are then
             `forward(theta, u) -> (theta_new, v)` and `inverse(theta_new, v) -> (theta, u)`.
+
+    >>> from mcjax.targets import Gaussian
+    >>> split = Jump(  # one mean becomes two
+    ...     0,
+    ...     1,
+    ...     forward=lambda mean, u: jnp.stack([mean - u, mean + u]),
+    ...     inverse=lambda means: (means.mean(), (means[1] - means[0]) / 2),
+    ...     auxiliary=Gaussian(0.0, 1.0),
+    ... )
+    >>> split.destination
+    1
     """
 
     source: int = static()

@@ -12,13 +12,13 @@ from mcjax.compose.temperature import Ladder, Temper
 from mcjax.compose.transformed import Pullback
 from mcjax.core import checks, random
 from mcjax.core.accept import accept
-from mcjax.core.kernel import LogDensity, State
+from mcjax.core.kernel import Kernel, LogDensity, State, nested
 from mcjax.core.pytree import PyTree, pytree_dataclass
 from mcjax.core.random import Key
 
 _UNSEEN, _OUTWARD, _HOMEWARD = 0, 1, 2
 
-MOVING_TARGET = (
+_MOVING_TARGET = (
     "ParallelTempering cannot follow a target that changes between steps, as in a Block, a Sweep, "
     "SimulatedTempering or SMC: its hot replicas would lag behind and bias the draws. Put those kernels "
     "inside ParallelTempering, or use SimulatedTempering in its place."
@@ -58,7 +58,7 @@ class ParallelTempering(Ladder):
     then moves each by the kernel. Every replica starts at the given position, and the draws are the
     cold chain's. `state.round_trips` counts the journeys from cold to hottest and back: few of them mean
     that the modes' masses are not to be trusted. The target must stay fixed, so it cannot lie inside a
-    `Block`, a `Sweep` or `SimulatedTempering`: put those inside it.
+    `Block`, a `Sweep` or `SimulatedTempering`, nor be a move of SMC: put those inside it.
 
     Args:
         kernel: a kernel on π.
@@ -89,7 +89,7 @@ class ParallelTempering(Ladder):
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
         if not isinstance(transform, Temper | Pullback):
-            raise TypeError(MOVING_TARGET)
+            raise TypeError(_MOVING_TARGET)
         return super().retarget(transform)
 
     def init(self, position: PyTree, key: Key) -> ReplicaState:
@@ -157,3 +157,9 @@ class ParallelTempering(Ladder):
         zero = jnp.zeros_like(log_ratio)
         kept, info = accept(State(own, zero), State(other, zero), log_ratio, uniforms)
         return kept.position, info
+
+
+def refuse_replicas(kernel: Kernel) -> None:
+    """For a kernel whose target will change between steps."""
+    if any(isinstance(part, ParallelTempering) for part in nested(kernel)):
+        raise TypeError(_MOVING_TARGET)

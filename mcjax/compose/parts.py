@@ -11,6 +11,7 @@ from mcjax.compose.handover import (
     PartsState,
     all_same,
     cached_logdensity,
+    same_function,
     target_of,
     with_blank_info,
     with_logdensity,
@@ -20,6 +21,7 @@ from mcjax.core.kernel import Kernel, LogDensity, as_kernel, evaluate
 from mcjax.core.positions import as_arrays, conform
 from mcjax.core.pytree import PyTree, evolve, settle
 from mcjax.core.random import Key
+from mcjax.mcmc.ensemble import Product
 
 Init = TypeVar("Init", bound=Callable[..., None])
 
@@ -47,6 +49,12 @@ class Parts(Kernel):
             raise ValueError(f"{name} needs at least one kernel: {name}(first, second, ...).")
         kernels = tuple(as_kernel(kernel, f"{name}'s kernel {i}") for i, kernel in enumerate(kernels))
         targets = [target for target in map(target_of, kernels) if target is not None]
+        walkers = [target.walker for target in targets if isinstance(target, Product)]
+        if any(same_function(walker, target) for walker in walkers for target in targets):
+            raise ValueError(
+                f"This {name} moves an ensemble, but a part has one walker's log density. Build that part "
+                "on the whole ensemble's, which is the ensemble move's `logdensity` attribute."
+            )
         noisy = share_estimator(kernels, name)
         settle(self, kernels=kernels, _shares_target=all_same(targets), _shares_estimator=noisy)
 

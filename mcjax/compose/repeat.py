@@ -19,6 +19,10 @@ class Repeat(ThinWrapper):
     The state is the kernel's own. The info is that of the last turn, except that it flags the trouble
     and counts the gradients of every turn.
 
+    Args:
+        kernel: any kernel.
+        num_steps: the turns in one step.
+
     >>> import mcjax
     >>> kernel = Repeat(mcjax.MALA(lambda x: -0.5 * x**2, step_size=0.5), 10)
     >>> state, info = kernel(kernel.init(0.0, 0), jax.random.key(1))

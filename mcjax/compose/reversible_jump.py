@@ -1,6 +1,7 @@
 """Reversible-jump MCMC (Green 1995)."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax import diagnostics
+from mcjax.compose.bounds import within_bounds
 from mcjax.compose.casting import is_float
 from mcjax.compose.handover import target_of, with_blank_info
 from mcjax.compose.jump import Jump
@@ -17,12 +19,11 @@ from mcjax.compose.mixture import pick
 from mcjax.core import checks, random
 from mcjax.core.accept import accept
 from mcjax.core.estimate import Estimate, effective_size
-from mcjax.core.kernel import Kernel, LogDensity, State, as_kernel, evaluate, nested
+from mcjax.core.kernel import Kernel, LogDensity, State, as_kernel, evaluate
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, recast, select, settle, size
 from mcjax.core.random import Key
-from mcjax.mcmc.gaussian_gibbs import GaussianGibbs
-from mcjax.mcmc.hit_and_run import HitAndRun
+from mcjax.driver.chains import check_own_starts
 
 
 class JumpState(NamedTuple):
@@ -30,6 +31,12 @@ class JumpState(NamedTuple):
     logdensity: jax.Array
     parts: tuple[Any, ...]
     """The state of each model's kernel, as that kernel left it."""
+
+    def check_start(self) -> None:
+        """Each model's state need be sound only in the chains that are in that model."""
+        for k, part in enumerate(self.parts):
+            if (here := np.asarray(self.position["model"]) == k).any():
+                check_own_starts(jax.tree.map(operator.itemgetter(here), part))
 
 
 class JumpInfo(NamedTuple):
@@ -88,6 +95,7 @@ class ReversibleJump(Kernel):
     Args:
         models: for each model a kernel on log πₖ, which must include the model's prior probability and
             every constant that differs between models. A bare log density gives a model without updates.
+            The jumps respect the bounds of a `HitAndRun` or a `GaussianGibbs`.
         jumps: `Jump`s that connect all the models.
         update_probability: the chance that a step is an update.
 
@@ -192,11 +200,14 @@ class ReversibleJump(Kernel):
         if (unseen := np.flatnonzero(shares == 0)).size:
             checks.warn(
                 f"No draw is from model {checks.list_some(unseen)}, so its probability has no error "
-                "estimate. "
-                "It is very small, or the jumps are never accepted: see info.acceptance_probability."
+                "estimate. It is tiny, or the jumps are never accepted: see info.acceptance_probability."
             )
         error = np.where(shares * (1 - shares) > 0, diagnostics.mcse_mean(visits), np.nan)
         return Estimate(shares, error, effective_size(shares * (1 - shares), error, visits[..., 0].size))
+
+    def _contains(self, position: dict[str, Any]) -> jax.Array:
+        pairs = zip(self.models, position["parameters"], strict=True)
+        return jnp.stack([within_bounds(*pair) for pair in pairs])[position["model"]]
 
     def _origins(self) -> np.ndarray:
         """For each model, which of the births and deaths start from it."""
@@ -234,6 +245,7 @@ class ReversibleJump(Kernel):
         (leap_key, accept_key), dtype = random.split(key), state.logdensity.dtype
         leap = jump._leap(birth, state.position["parameters"], leap_key)
         position, logdensity = self._visit(goal, leap.parameters, state.position)
+        logdensity = jnp.where(within_bounds(self.models[goal], leap.parameters), logdensity, -jnp.inf)
         num_jumps = self._origins().sum(1)
         correction = jnp.asarray(leap.log_correction + np.log(num_jumps[origin] / num_jumps[goal]), dtype)
         proposed = JumpState(position, logdensity.astype(dtype), state.parts)
@@ -280,18 +292,9 @@ def _as_model(model: Any, name: str) -> Kernel:
     if target_of(kernel) is None:
         raise TypeError(
             f"{name} has no single `logdensity`, which the jumps need. Build its parts from one function, "
-            "and let at least one of them be other than an exact Gibbs update."
-        )
-    if any(map(_has_own_bounds, nested(kernel))):
-        raise TypeError(
-            f"{name} has bounds that are not in its log density, so the jumps would ignore them. Return -inf "
-            "outside them, and move that model with a kernel such as Slice."
+            "and pass it to any Gibbs update as logdensity=."
         )
     return kernel
-
-
-def _has_own_bounds(kernel: Kernel) -> bool:
-    return isinstance(kernel, HitAndRun) or (isinstance(kernel, GaussianGibbs) and kernel.lower is not None)
 
 
 def _check_connected(count: int, jumps: Sequence[Jump]) -> None:

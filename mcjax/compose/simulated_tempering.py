@@ -9,10 +9,10 @@ import numpy as np
 
 from mcjax.compose.handover import condense
 from mcjax.compose.mixture import pick
-from mcjax.compose.parallel_tempering import MOVING_TARGET, ParallelTempering
+from mcjax.compose.parallel_tempering import refuse_replicas
 from mcjax.compose.temperature import Ladder
 from mcjax.core import checks, random
-from mcjax.core.kernel import LogDensity, LoopKernel, nested
+from mcjax.core.kernel import LogDensity, LoopKernel
 from mcjax.core.pytree import PyTree, pytree_dataclass, select, settle
 from mcjax.core.random import Key
 
@@ -77,8 +77,7 @@ class SimulatedTempering(Ladder, LoopKernel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if any(isinstance(part, ParallelTempering) for part in nested(self.kernel)):
-            raise TypeError(MOVING_TARGET)
+        refuse_replicas(self.kernel)
         weights = np.zeros(len(self.betas)) if self.log_weights is None else self.log_weights
         weights = checks.number("log_weights", weights, np.isfinite, "real")
         if np.shape(weights) != np.shape(self.betas):

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.compose.block import Wrapper
+from mcjax.compose.bounds import within_bounds
 from mcjax.compose.gibbs import Gibbs
 from mcjax.compose.handover import BlockState, ChoiceInfo, cached_logdensity, with_logdensity
 from mcjax.compose.selection import Condition, Selection
 from mcjax.compose.settings import as_settings, check_rows, member
 from mcjax.core import checks, random
-from mcjax.core.kernel import Kernel, as_kernel
+from mcjax.core.kernel import Kernel, as_kernel, nested
 from mcjax.core.pytree import PyTree, pytree_dataclass, ravel, settle, size, static, unravel_like
 from mcjax.core.random import Key
+from mcjax.mcmc.ensemble import EnsembleKernel
 
 ORDERS = ("fixed", "palindromic", "permuted", "random")
 
@@ -65,6 +67,8 @@ class Sweep(Wrapper):
 
     def __post_init__(self) -> None:
         kernel = as_kernel(self.kernel)
+        if any(isinstance(part, EnsembleKernel) for part in nested(kernel)):
+            raise TypeError("Sweep would split an ensemble's walkers. Move named entries with Block instead.")
         checks.choice("order", self.order, ORDERS)
         settle(
             self, kernel=kernel, blocks=_as_blocks(self.blocks), settings=as_settings(kernel, self.settings)
@@ -79,9 +83,8 @@ class Sweep(Wrapper):
             return self.kernel.cast(position)
 
         def fill(position: PyTree, key: Key) -> PyTree:
-            drawn = self.kernel.draw_conditional(
-                position, jnp.asarray(0 if self.blocks is None else self.blocks[0]), key
-            )
+            first = jnp.asarray(0 if self.blocks is None else self.blocks[0])
+            drawn = self.kernel._draw(position, key, first)
             return jax.tree.map(lambda leaf: jnp.full(leaf.shape, jnp.ravel(drawn)[0]), position)
 
         return Gibbs(fill).cast(position)
@@ -120,6 +123,13 @@ class Sweep(Wrapper):
         inner = kernel.refresh(state.inner, selection.take(state.position), random.fold_in(key, 1))
         inner, info = kernel(with_logdensity(inner, cached_logdensity(state)), random.fold_in(key, 0))
         return BlockState(selection.put(state.position, inner.position), inner), info
+
+    def _contains(self, position: PyTree) -> jax.Array:
+        def fits(index: jax.Array) -> jax.Array:
+            kernel, selection = self._given(position, index)
+            return within_bounds(kernel, selection.take(position))
+
+        return jax.vmap(fits)(jnp.arange(self._count(position))).all()
 
     def _count(self, position: PyTree) -> int:
         return size(position) if self.blocks is None else len(self.blocks)

@@ -82,7 +82,8 @@ def as_temperable(kernel: Any, owner: str) -> Kernel:
         )
     if not functions and not estimators(kernel):
         raise TypeError(
-            f"{owner} must evaluate the whole log density, which {type(kernel).__name__} does not."
+            f"{owner} must evaluate the whole log density, which {type(kernel).__name__} does not. "
+            "For Gibbs updates, pass it as logdensity=."
         )
     if not all_same(functions + estimators(kernel)):
         raise ValueError(

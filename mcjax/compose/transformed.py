@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.compose.block import Wrapper
+from mcjax.compose.bounds import has_bounds
 from mcjax.compose.maps import agree, continuous_size, log_jacobian
 from mcjax.core import checks
 from mcjax.core.kernel import Kernel, LogDensity, as_kernel
@@ -93,6 +94,11 @@ class Transformed(Wrapper):
 
     def __post_init__(self) -> None:
         settle(self, kernel=as_kernel(self.kernel))
+        if has_bounds(self.kernel):
+            raise TypeError(
+                "kernel has bounds of its own, which would fall on the new coordinates and change the "
+                "target. Leave that part outside Transformed."
+            )
         maps = {"forward": self.forward, "inverse": self.inverse, "log_jacobian": self.log_jacobian}
         if (self.constraints is None) == all(value is None for value in maps.values()):
             raise TypeError("Transformed takes either the functions forward and inverse, or constraints=.")
@@ -121,8 +127,7 @@ class Transformed(Wrapper):
         ):
             raise ValueError(
                 f"forward maps {continuous_size(free)} numbers to {continuous_size(position)}, so its "
-                "Jacobian "
-                "has no determinant. Pass log_jacobian=."
+                "Jacobian has no determinant. Pass log_jacobian=."
             )
         position = jax.tree.map(lambda x, image: x.astype(image.dtype), position, image)
         return TransformedState(position, self._in_free(position).init(free, key), agree(image, position))

@@ -20,6 +20,13 @@ def finite(name: str, value: Any) -> Any:
     return checks.number(name, value, np.isfinite, "real")
 
 
+def step_or_schedule(step_size: Any) -> Any:
+    if not callable(step_size):
+        return checks.positive("step_size", step_size)
+    checks.number("step_size(0)", step_size(0), lambda h: h >= 0, "at least 0")
+    return step_size
+
+
 def check_fits(name: str, value: Any, position: PyTree) -> None:
     if size(value) not in (1, size(position)):
         raise ValueError(

@@ -1,5 +1,6 @@
 """What the ensemble moves share: half of the walkers move at once, guided by the other half."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -87,15 +88,33 @@ class Product:
 class _TransformedProduct:
     """A transformed `Product`. Its `term` is the same but for terms that are free of one walker."""
 
-    inner: Any
-    transform: Callable[[LogDensity], LogDensity]
+    product: Product
+    transforms: tuple[Callable[[LogDensity], LogDensity], ...]
     whole: LogDensity
 
     def __call__(self, position: PyTree) -> jax.Array:
         return self.whole(position)
 
     def term(self, position: PyTree, *which: Any) -> jax.Array:
-        return self.transform(lambda whole: self.inner.term(whole, *which))(position)
+        return self._apply(lambda whole: self.product.term(whole, *which), position)
+
+    def check(self, position: PyTree) -> None:
+        """A transform may put another density in the product's place. That could couple the walkers."""
+        calls = []
+
+        def note(whole: PyTree) -> float:
+            calls.append(True)
+            return 0.0
+
+        jax.eval_shape(lambda position: self._apply(note, position), position)
+        if not calls:
+            raise TypeError(
+                "An ensemble move needs a target with independent walkers, so it cannot take over another "
+                "density, as a move of SMC does. Use a kernel for one point, or SMC's default move."
+            )
+
+    def _apply(self, function: LogDensity, position: PyTree) -> jax.Array:
+        return functools.reduce(lambda inner, change: change(inner), self.transforms, function)(position)
 
 
 class EnsembleKernel(Kernel):
@@ -136,10 +155,13 @@ class EnsembleKernel(Kernel):
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
         old = self.logdensity
-        return evolve(self, logdensity=_TransformedProduct(old, transform, transform(old)))
+        product, earlier = (old, ()) if self._is_plain else (old.product, old.transforms)
+        return evolve(self, logdensity=_TransformedProduct(product, (*earlier, transform), transform(old)))
 
     def init(self, position: PyTree, key: Key) -> EnsembleState:
         position = jax.tree.map(jnp.asarray, self.cast(position))
+        if not self._is_plain:
+            self.logdensity.check(position)
         count, dimension = leading_size(position, "position", "walker"), ravel(position, 1).shape[1]
         if count < self._min_walkers(dimension):
             raise ValueError(

@@ -32,7 +32,7 @@ class GaussianGibbsInfo(NamedTuple):
     nonfinite: jax.Array
     """The precision was not positive definite, or the density not finite. The step was refused."""
     inexact: jax.Array
-    """The log density is not quadratic. The step was refused."""
+    """The log density is not quadratic, and the step was refused; or another kernel left the box."""
 
 
 @pytree_dataclass
@@ -101,11 +101,7 @@ class GaussianGibbs(Kernel):
             return state
         check_fits("lower", self.lower, position)
         check_fits("upper", self.upper, position)
-        x = ravel(position)
-        lower, upper = self._box(x)
-        return state._replace(
-            logdensity=jnp.where(jnp.all((lower <= x) & (x <= upper)), state.logdensity, -jnp.inf)
-        )
+        return state._replace(logdensity=jnp.where(self._contains(position), state.logdensity, -jnp.inf))
 
     def __call__(self, state: GradientState, key: Key) -> tuple[GradientState, GaussianGibbsInfo]:
         x = ravel(state.position)
@@ -121,7 +117,15 @@ class GaussianGibbs(Kernel):
         proposed = differentiate(self.logdensity, unravel(y))
         finite = all_finite(proposed)
         inexact = finite & ~_is_quadratic(x, y, gradient, ravel(proposed.gradient), precision)
-        return select(finite & ~inexact, proposed, state), GaussianGibbsInfo(~finite, inexact)
+        info = GaussianGibbsInfo(~finite, inexact | ~self._contains(state.position))
+        return select(finite & ~inexact, proposed, state), info
+
+    def _contains(self, position: PyTree) -> jax.Array:
+        if self.lower is None:
+            return jnp.asarray(True)
+        x = ravel(position)
+        lower, upper = self._box(x)
+        return jnp.all((lower <= x) & (x <= upper))
 
     def _box(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         return tuple(jnp.broadcast_to(jnp.asarray(end, x.dtype), x.shape) for end in (self.lower, self.upper))  # type: ignore[return-value]

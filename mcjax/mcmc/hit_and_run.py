@@ -106,6 +106,9 @@ class HitAndRun(ShrinkingKernel):
         logdensity = evaluate(self.logdensity, position).logdensity
         return PolytopeState(position, jnp.where(jnp.all(slack > 0), logdensity, -jnp.inf), slack)
 
+    def _contains(self, position: PyTree) -> jax.Array:
+        return jnp.all(self._at(position).slack > 0)
+
     def _product(self, x: jax.Array) -> jax.Array:
         return jnp.matmul(jnp.asarray(self.matrix, x.dtype), x, precision="highest")
 

@@ -54,11 +54,19 @@ class Hamiltonian:
 class Leapfrog:
     """The velocity Verlet step: kick, drift, kick. Reversible, volume-preserving and second order.
 
+    It is the default `integrator=` of `HMC` and `NUTS`.
+
     Args:
         frequency: 0 gives the textbook method. A value ω > 0 shortens the drift and lengthens the kicks
             by the factor √(1 − (ωε/2)²). A Gaussian of standard deviation 1/ω in the whitened
             coordinates then has no energy error at all, for steps ε up to √3/ω: each step turns it by
             the angle 2 arcsin(ωε/2). Warm-up uses ω = 1, since its metric aims at just that.
+
+    >>> import mcjax
+    >>> kernel = mcjax.HMC(lambda x: -0.5 * x @ x, 1.0, 1, integrator=Leapfrog(frequency=1.0))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init(jnp.ones(1000), 0), jax.random.key(1))
+    >>> round(float(info.acceptance_probability), 3)
+    1.0
     """
 
     frequency: Scalar = 0.0

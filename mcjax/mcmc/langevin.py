@@ -6,23 +6,29 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mcjax.core import random
+from mcjax.core import checks, random
 from mcjax.core.accept import accept
 from mcjax.core.kernel import GradientState, LogDensity, differentiate
-from mcjax.core.pytree import Scalar, all_finite, pytree_dataclass, ravel, select, unravel_like
+from mcjax.core.metric import as_metric
+from mcjax.core.pytree import PyTree, Scalar, evolve, pytree_dataclass, ravel, settle, unravel_like
 from mcjax.core.random import Key
+from mcjax.mcmc.adjustment import MALAInfo, unadjusted
+from mcjax.mcmc.arguments import step_or_schedule
 from mcjax.mcmc.preconditioned import GradientKernel
 
 
-class ULAInfo(NamedTuple):
-    nonfinite: jax.Array
-    num_gradients: jax.Array
+class ScheduledState(NamedTuple):
+    position: PyTree
+    logdensity: jax.Array
+    gradient: PyTree
+    step: jax.Array
 
 
-class MALAInfo(NamedTuple):
-    accepted: jax.Array
-    acceptance_probability: jax.Array
+class ScheduledInfo(NamedTuple):
+    step_size: jax.Array
+    """Under a schedule, weight the draws by it."""
     nonfinite: jax.Array
+    """The density, its gradient or the step was not finite. The chain stayed."""
     num_gradients: jax.Array
 
 
@@ -49,6 +55,12 @@ class ULA(_Langevin):
     It is biased: on N(0, 1) its stationary variance is 1 / (1 − h/2). A step to where the density or
     its gradient is not finite is refused, and flagged `nonfinite`.
 
+    Args:
+        logdensity: log π, up to a constant.
+        step_size: h: a number, or a function of the step (from 0), such as an optax schedule. A schedule
+            that falls to 0 removes the bias from averages weighted by `info.step_size`.
+        metric: the covariance Σ; see `Metric`.
+
     >>> kernel = ULA(lambda x: -0.5 * x**2, step_size=0.1)
     >>> state, info = kernel(kernel.init(0.0, jax.random.key(0)), jax.random.key(1))
     >>> bool(info.nonfinite)
@@ -57,16 +69,42 @@ class ULA(_Langevin):
 
     reversible = False
 
-    def __call__(self, state: GradientState, key: Key) -> tuple[GradientState, ULAInfo]:
+    def __post_init__(self) -> None:
+        checks.function("logdensity", self.logdensity)
+        settle(self, step_size=step_or_schedule(self.step_size), metric=as_metric(self.metric))
+
+    def init(self, position: PyTree, key: Key) -> Any:
+        state = GradientKernel.init(self._at(0), position, key)
+        return ScheduledState._make((*state, jnp.int32(0))) if callable(self.step_size) else state
+
+    def refresh(self, state: Any, position: PyTree, key: Key) -> Any:
+        fresh = self.init(position, key)
+        return fresh._replace(step=state.step) if callable(self.step_size) else fresh
+
+    def __call__(self, state: Any, key: Key) -> tuple[Any, Any]:
         x = ravel(state.position)
-        proposed = self._propose(state, random.normal(key, x.shape, x.dtype))
-        finite = all_finite(proposed)
-        return select(finite, proposed, state), ULAInfo(~finite, jnp.int32(1))
+        if callable(self.step_size):
+            kernel = self._at(state.step)
+            moved, info = kernel(GradientState(*state[:3]), key)
+            h = jnp.asarray(kernel.step_size, x.dtype)
+            return ScheduledState._make((*moved, state.step + 1)), ScheduledInfo(h, *info)
+        return unadjusted(state, self._propose(state, random.normal(key, x.shape, x.dtype)))
+
+    def _at(self, step: Any) -> "ULA":
+        return evolve(self, step_size=self.step_size(step)) if callable(self.step_size) else self
 
 
 @pytree_dataclass
 class MALA(_Langevin):
     """The Metropolis-adjusted Langevin algorithm: `ULA`'s step as a proposal, which makes it exact.
+
+    It proposes y ~ q(· | x) = N(x + h Σ ∇log π(x), 2h Σ), and accepts with probability
+    min(1, π(y) q(x | y) / (π(x) q(y | x))), for one gradient a step.
+
+    Args:
+        logdensity: log π, up to a constant.
+        step_size: h. In many dimensions, the best accepts 57% of the proposals.
+        metric: the covariance Σ; see `Metric`.
 
     >>> kernel = MALA(lambda x: -0.5 * x**2, step_size=0.5)
     >>> state, info = kernel(kernel.init(0.0, jax.random.key(0)), jax.random.key(1))
@@ -87,8 +125,6 @@ class MALA(_Langevin):
             self._force(state) + self._force(proposed)
         )
         hastings = -jnp.sum(shift * (noise + shift / 2))
-        hastings = jnp.where(
-            jnp.isfinite(hastings), hastings, jnp.nan
-        )  # counts an infinite gradient as a fault
+        hastings = jnp.where(jnp.isfinite(hastings), hastings, jnp.nan)  # an infinite gradient is a fault
         state, info = accept(state, proposed, hastings, uniform)
         return state, MALAInfo(*info, num_gradients=jnp.int32(1))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from mcjax.core import random
 from mcjax.core.accept import AcceptInfo, accept
-from mcjax.core.kernel import Kernel, LogDensity, State, as_kernel, evaluate
+from mcjax.core.kernel import Kernel, LogDensity, State, as_kernel, evaluate, nested
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, settle
 from mcjax.core.random import Key
 from mcjax.mcmc.arguments import takes
@@ -53,6 +53,9 @@ class PseudoMarginal(Kernel):
     not see it, so they may only move variables on which the estimate's relative error does not depend.
     That is checked only for an estimate by a particle filter.
 
+    Args:
+        kernel: a kernel built on `logdensity(position, key)`, the log of the estimate.
+
     >>> def logdensity(x, key):  # the noise has mean 1 after exp
     ...     return -0.5 * x**2 + jax.random.normal(key) - 0.5
     >>> kernel = PseudoMarginal(RandomWalk(logdensity, scale=2.4))
@@ -65,8 +68,12 @@ class PseudoMarginal(Kernel):
 
     def __post_init__(self) -> None:
         settle(self, kernel=as_kernel(self.kernel))
-        if not takes(getattr(self.kernel, "logdensity", None), 2):
-            raise TypeError("kernel must be built on one log density of two arguments: (position, key).")
+        own, *inside = (getattr(part, "logdensity", None) for part in nested(self.kernel))
+        if not all(takes(function, 2) for function in (own, *filter(callable, inside))):
+            raise TypeError(
+                "kernel must be built on one log density of two arguments: (position, key). "
+                "A surrogate must take the key too."
+            )
 
     def cast(self, position: PyTree) -> PyTree:
         return self.kernel.cast(position)

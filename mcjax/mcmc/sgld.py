@@ -24,20 +24,14 @@ from mcjax.core.pytree import (
     unravel_like,
 )
 from mcjax.core.random import Key
+from mcjax.mcmc.arguments import step_or_schedule
+from mcjax.mcmc.langevin import ScheduledInfo
 from mcjax.mcmc.preconditioned import start
 
 
 class SGLDState(NamedTuple):
     position: PyTree
     step: jax.Array
-
-
-class SGLDInfo(NamedTuple):
-    step_size: jax.Array
-    """Under a schedule, weight the draws by it."""
-    nonfinite: jax.Array
-    """The estimate, its gradient or the step was not finite. The chain stayed."""
-    num_gradients: jax.Array
 
 
 @pytree_dataclass
@@ -47,7 +41,8 @@ class SGLD(Kernel):
     x′ = x + h Σ ∇[log prior + (N / n) Σ log likelihood of n rows] + √(2h) L ξ, with the rows drawn anew,
     with replacement. It is biased: the gradient's noise widens the draws, until h is well below the
     posterior variance times n / N. It never sees the density at its proposal, so it cannot keep to a
-    bounded support: transform such variables.
+    bounded support: transform such variables. Tempering reads all the data once a step, to compare levels,
+    so put a `Repeat` inside it.
 
     Args:
         logprior: `logprior(position)`.
@@ -87,10 +82,7 @@ class SGLD(Kernel):
         data, batch_size = as_arrays(self.data, "data"), checks.count("batch_size", self.batch_size)
         if batch_size > (num_rows := leading_size(data, "data", "row")):
             raise ValueError(f"batch_size is {batch_size}, but data has only {num_rows} rows. Lower it.")
-        if callable(self.step_size):
-            checks.number("step_size(0)", self.step_size(0), lambda h: h >= 0, "at least 0")
-        else:
-            settle(self, step_size=checks.positive("step_size", self.step_size))
+        settle(self, step_size=step_or_schedule(self.step_size))
         settle(self, data=data, batch_size=batch_size, metric=as_metric(self.metric))
 
     def init(self, position: PyTree, key: Key) -> SGLDState:
@@ -104,7 +96,7 @@ class SGLD(Kernel):
         transform(self._density(self.data))  # this is how a ladder learns which density its swaps compare
         return recast(self, _RetargetedSGLD, transforms=(*getattr(self, "transforms", ()), transform))
 
-    def __call__(self, state: SGLDState, key: Key) -> tuple[SGLDState, SGLDInfo]:
+    def __call__(self, state: SGLDState, key: Key) -> tuple[SGLDState, ScheduledInfo]:
         x, (batch_key, noise_key) = ravel(state.position), random.split(key)
         h = jnp.asarray(self._step_size(state.step), x.dtype)
         here = differentiate(self._estimate(batch_key), state.position)
@@ -112,7 +104,7 @@ class SGLD(Kernel):
         y = x + self.metric.color(h * self.metric.force(ravel(here.gradient)) + jnp.sqrt(2 * h) * noise)
         finite = all_finite((here.logdensity, y))
         position = select(finite, unravel_like(state.position)(y), state.position)
-        return SGLDState(position, state.step + 1), SGLDInfo(h, ~finite, jnp.int32(1))
+        return SGLDState(position, state.step + 1), ScheduledInfo(h, ~finite, jnp.int32(1))
 
     def _step_size(self, step: Any) -> Any:
         return self.step_size(step) if callable(self.step_size) else self.step_size

@@ -35,7 +35,8 @@ class SkewLangevin(GradientKernel):
     Args:
         logdensity: log π, up to a constant.
         step_size: h. A larger J needs a smaller step.
-        skew: J, a matrix over the flattened position.
+        skew: J, a matrix over the flattened position; or a function `skew(position)`, of whose value the
+            skew part is taken. Autodiff then adds div J to the drift, which keeps π, at d derivatives of J.
         metric: the covariance L Lᵀ; see `Metric`.
         adjusted: whether to add the accept step that makes it exact. Without it the bias is O(h).
 
@@ -57,6 +58,8 @@ class SkewLangevin(GradientKernel):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice("adjusted", self.adjusted, (True, False))
+        if callable(self.skew):
+            return
         skew = finite("skew", self.skew)
         is_square = np.ndim(skew) == 2 and len(skew) == len(skew.T)
         if not is_square or not (checks.is_traced(skew) or np.allclose(skew, -skew.T)):
@@ -65,7 +68,8 @@ class SkewLangevin(GradientKernel):
 
     def init(self, position: PyTree, key: Key) -> SkewState:
         state = super().init(position, key)
-        check_square("skew", self.skew, state.position)
+        skew = jax.eval_shape(self._matrix, state.position) if callable(self.skew) else self.skew
+        check_square("skew", skew, state.position)
         sense = jnp.where(self.adjusted & (random.uniform(key) < 0.5), -1, 1).astype(jnp.int8)
         return SkewState(*state, sense)  # type: ignore[call-arg]
 
@@ -78,13 +82,26 @@ class SkewLangevin(GradientKernel):
 
     def _move(self, state: SkewState, noise: jax.Array, uniform: jax.Array) -> tuple[SkewState, LangevinInfo]:
         h = jnp.asarray(self.step_size, noise.dtype)
-        step = h * self._drift(state.gradient, state.sense) + jnp.sqrt(2 * h) * noise
+        step = h * self._drift(state, state.sense) + jnp.sqrt(2 * h) * noise
         y = ravel(state.position) + self.metric.color(step)
         proposed = SkewState(*differentiate(self.logdensity, unravel_like(state.position)(y)), state.sense)
-        noise_back = (step + h * self._drift(proposed.gradient, -state.sense)) / jnp.sqrt(2 * h)
+        noise_back = (step + h * self._drift(proposed, -state.sense)) / jnp.sqrt(2 * h)
         hastings = jnp.sum(noise**2 - noise_back**2) / 2
         return conclude(state._replace(sense=-state.sense), proposed, hastings, uniform, self.adjusted)
 
-    def _drift(self, gradient: PyTree, sense: jax.Array) -> jax.Array:
-        force = self.metric.force(ravel(gradient))
-        return force + sense * (jnp.asarray(self.skew, force.dtype) @ force)
+    def _drift(self, state: SkewState, sense: jax.Array) -> jax.Array:
+        force = self.metric.force(ravel(state.gradient))
+        if not callable(self.skew):
+            return force + sense * (jnp.asarray(self.skew, force.dtype) @ force)
+
+        def skew_at(white: jax.Array) -> tuple[jax.Array, jax.Array]:
+            x = ravel(state.position) + self.metric.color(white)
+            matrix = self._matrix(unravel_like(state.position)(x)).astype(x.dtype)
+            return ((matrix - matrix.T) / 2,) * 2
+
+        slopes, skew = jax.jacfwd(skew_at, has_aux=True)(jnp.zeros_like(force))
+        return force + sense * (skew @ force + jnp.einsum("ijj->i", slopes))
+
+    def _matrix(self, position: PyTree) -> jax.Array:
+        with checks.traceable("skew"):
+            return jnp.asarray(self.skew(position))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.adaptation import metric_estimation
+from mcjax.compose.parallel_tempering import refuse_replicas
 from mcjax.core import random
 from mcjax.core.accept import accept
 from mcjax.core.kernel import Kernel, LogDensity, State, as_kernel, evaluate
@@ -192,7 +193,9 @@ class GivenMoves:
     def kernel(self, target: LogDensity, pool: PyTree, half: Any, level: jax.Array) -> Kernel:
         if hasattr(self.move, "init"):
             return self.move.retarget(lambda _: target)
-        return as_kernel(self.move(target, pool, level), "What move returns")
+        kernel = as_kernel(self.move(target, pool, level), "What move returns")
+        refuse_replicas(kernel)
+        return kernel
 
     def adapted(self, acceptance: jax.Array) -> "GivenMoves":
         return self

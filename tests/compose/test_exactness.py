@@ -24,6 +24,17 @@ def test_a_cycle_of_continuous_discrete_exact_and_plain_parts_keeps_the_target()
     assert_passed(check_invariance(kernel, problems.draw_mixed, 0, num_chains=10_000, num_steps=5))
 
 
+def test_momenta_and_cached_gradients_survive_other_parts_moves():
+    """Each part's gradient and density go stale whenever another moves; its momentum must not."""
+    underdamped = mcjax.UnderdampedLangevin(chain, 0.5, friction=0.1)
+    kernel = Cycle(
+        Block(underdamped, 0),
+        Block(mcjax.SkewLangevin(chain, 0.15, [[0, 1], [-1, 0]]), [1, 2]),
+        mcjax.SimulatedTempering(Block(underdamped, [0, 1]), [1, 0.6], log_weights=[0, -1]),
+    )
+    assert_passed(check_invariance(kernel, problems.draw_chain, 0, num_chains=10_000, num_steps=8))
+
+
 def test_a_mixture_of_parts_on_different_densities_is_reversible():
     def given_a(p):  # lacks the terms that do not involve b, so its value must not be handed on
         return -2 * jnp.sum((p["b"] - p["a"]) ** 2)

@@ -10,6 +10,7 @@ from scipy import integrate, stats
 import mcjax
 from mcjax import Jump, RandomWalk, ReversibleJump
 from mcjax.core import random
+from mcjax.driver.chains import check_starts
 from mcjax.testing import check_kernel, check_reversibility
 from tests.compose.problems import advance, assert_mean, assert_passed, log_gamma
 
@@ -85,6 +86,25 @@ def test_births_and_deaths_among_nested_models_are_reversible():
     assert_passed(check_reversibility(kernel, draw_exact, 0, num_chains=20_000))
 
 
+def test_jumps_respect_the_bounds_that_kernels_hold():
+    """The interval (0, 1) has mass 1, and the positive quarter of a normal π / 2."""
+    interval = mcjax.HitAndRun([[-1], [1]], [0, 1])
+    quarter = mcjax.Sweep(mcjax.GaussianGibbs(lambda x: -x @ x / 2, lower=0))
+    kernel = ReversibleJump([interval, quarter], [Jump.append(0, NORMAL)])
+    positions = {"model": np.zeros(2000, int), "parameters": (np.full((2000, 1), 0.5), np.ones((2000, 2)))}
+    state, _ = advance(kernel, positions, 100)
+    assert_mean(state.position["model"], math.pi / (2 + math.pi))
+
+
+def test_only_the_current_models_start_must_be_inside_its_constraints():
+    positive = mcjax.Transformed(RandomWalk(log_gamma, 1.0), constraints=mcjax.constraints.Positive())
+    kernel = ReversibleJump([log_gamma, positive], [Jump.append(0, NORMAL)])
+    start = jax.jit(jax.vmap(lambda k: kernel.init({"model": k, "parameters": ([1.0], [-1.0, -1.0])}, 0)))
+    check_starts(jax.device_get(start(np.array([0, 0]))))
+    with pytest.raises(ValueError, match="outside the constraints"):
+        check_starts(jax.device_get(start(np.array([0, 1]))))
+
+
 def test_the_protocol_holds():
     position = {"model": 1, "parameters": (np.float32(0), np.ones(2, np.float32) / 2)}
     assert_passed(check_kernel(toy(), position, 0, num_steps=10))
@@ -132,12 +152,6 @@ CASES = {
     "names model 2": lambda: ReversibleJump(MODELS, [Jump.append(1, NORMAL)]),
     "must join two models": lambda: Jump(1, 1, to_plane, to_polar, ANGLE),
     "no single `logdensity`": lambda: ReversibleJump([mcjax.Gibbs(jnp.add), segment], toy().jumps),
-    r"models\[0\] has bounds": lambda: ReversibleJump(
-        [mcjax.Sweep(mcjax.GaussianGibbs(jnp.square, lower=0)), segment], toy().jumps
-    ),
-    r"models\[1\] has bounds": lambda: ReversibleJump(
-        [segment, mcjax.HitAndRun([[1], [-1]], [1, 1])], toy().jumps
-    ),
     "update_probability": lambda: ReversibleJump(MODELS, toy().jumps, update_probability=1),
 }
 

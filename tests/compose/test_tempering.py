@@ -8,12 +8,10 @@ from scipy import special, stats
 import mcjax
 from mcjax import ParallelTempering, RandomWalk, SimulatedAnnealing, SimulatedTempering
 from mcjax.core import random
-from mcjax.testing import check_invariance
 from tests.compose.problems import (
     advance,
     assert_mean,
-    assert_passed,
-    draw_log_gamma,
+    chain,
     log_gamma,
     noisy_log_gamma,
 )
@@ -58,14 +56,40 @@ def test_every_level_keeps_its_law(swaps):
         assert set(info.swapped.sum(1)) == {0, 2} and info.swapped[:, [0, 3]].all(1).any()
 
 
-def test_the_cold_chain_passes_the_invariance_check():
-    kernel = ParallelTempering(RandomWalk(log_gamma, 1.5), [1, 1 / 3])
+def test_exact_updates_and_a_momentum_keep_every_levels_law():
+    """At β, b given a is N(a, 1 / 4β) in each entry, and exp(a) is Gamma(3β, rate β)."""
 
-    def init(position, key):  # at β = 1/3, exp(a) is exponential with mean 3
-        hot = jnp.log(-3 * jnp.log(random.uniform(key)))
-        return on_ladder(kernel)(jnp.stack([position, hot]), key)
+    def draw_b(x, beta, key):
+        return x[0] + random.normal(key, (2,)) / jnp.sqrt(4 * beta)
 
-    assert_passed(check_invariance(kernel, draw_log_gamma, 0, num_chains=10_000, num_steps=5, init=init))
+    move = mcjax.Block(mcjax.UnderdampedLangevin(chain, 0.4, friction=0.2), 0)
+    betas, rng = np.array([1, 0.5]), np.random.default_rng(0)
+    kernel = ParallelTempering(mcjax.Cycle(move, mcjax.Gibbs(draw_b, [1, 2], tempered=True)), betas)
+    a = np.log(rng.gamma(3 * betas, 1 / betas, (5000, 2)))[..., None]
+    starts = np.concatenate([a, a + rng.normal(size=(5000, 2, 2)) / np.sqrt(4 * betas[:, None])], -1)
+    state, info = advance(kernel, starts, 11, init=on_ladder(kernel))
+    x = state.replicas.position
+    assert info.swapped.mean() > 0.2
+    assert_mean(x[..., 0], special.digamma(3 * betas) - np.log(betas))
+    assert_mean((x[..., 1] - x[..., 0]) ** 2, 1 / (4 * betas))
+
+
+def test_a_tempered_conditional_gets_its_index_then_beta():
+    update = mcjax.Gibbs(lambda x, index, beta, key: index + beta, logdensity=log_gamma, tempered=True)
+    sweep = mcjax.Sweep(update)
+    assert advance(sweep, np.zeros((1, 2)))[0].position.tolist() == [[1, 2]]
+    state, _ = advance(SimulatedAnnealing(sweep, lambda step: 0.25), np.zeros((1, 2)))
+    assert state.position.tolist() == [[0.25, 1.25]]
+
+
+def test_tempered_stochastic_gradients_have_their_ar1_law():
+    """The step h / β gives x + h ∇log π + √(2h / β) ξ. The density that ranks the positions is all data's."""
+    y, h, beta = np.array([-1.0, 0.5, 2.0, 2.5]), 0.05, 0.4
+    kernel = mcjax.SGLD(lambda x: 0.0, lambda x, row: -((row - x) ** 2) / 2, y, h / beta, 2)
+    state, _ = advance(SimulatedAnnealing(kernel, lambda step: beta), np.zeros(4000), 40)
+    variance = (2 * h / beta + (4 * h) ** 2 * y.var() / 2) / (1 - (1 - 4 * h) ** 2)
+    assert_mean((state.position - y.mean()) ** 2, variance)
+    np.testing.assert_allclose(state.logdensity, -((y - state.position[:, None]) ** 2).sum(1) / 2)
 
 
 def test_even_odd_swaps_make_a_round_trip_every_two_steps_if_all_are_accepted():
@@ -78,13 +102,13 @@ def test_even_odd_swaps_make_a_round_trip_every_two_steps_if_all_are_accepted():
 def test_an_estimate_changes_levels_with_its_position():
     kernel = ParallelTempering(mcjax.PseudoMarginal(RandomWalk(noisy_log_gamma, 1.5)), [1, 0.4])
 
-    def chain(key):
+    def history(key):
         def record(state, info):
             return state.replicas.position, state.replicas.estimator_key, info
 
         return mcjax.scan(kernel, kernel.init(1.0, key), random.fold_in(key, 2**20), 150, record=record)[1]
 
-    positions, keys, info = jax.tree.map(np.asarray, jax.jit(jax.vmap(chain))(random.split(0, 2000)))
+    positions, keys, info = jax.tree.map(np.asarray, jax.jit(jax.vmap(history))(random.split(0, 2000)))
     assert_mean(positions[:, 100:, 0].mean(1), special.digamma(3))
     swapped_and_stayed = (info.swapped & ~info.levels.accepted)[:, 1:]
     assert swapped_and_stayed.any()

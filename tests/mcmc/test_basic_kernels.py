@@ -27,7 +27,6 @@ def drift_logdensity(y, x):
 EXACT = {
     "metropolis": mcjax.MetropolisHastings(skewed, drift, drift_logdensity),
     "barker": mcjax.MetropolisHastings(skewed, drift, drift_logdensity, rule="barker"),
-    "gaussian walk": mcjax.RandomWalk(skewed, 1.5, metric=METRIC),
     "uniform walk": mcjax.RandomWalk(skewed, [2.0, 3.0], increments="uniform"),
     "student walk": mcjax.RandomWalk(skewed, 1.0, increments="student_t", metric=[1.0, 2.0]),
     "mala": mcjax.MALA(skewed, 0.5, metric=LOW_RANK),

@@ -70,6 +70,11 @@ def test_a_density_that_is_not_quadratic_is_reported():
         mcjax.run(mcjax.GaussianGibbs(skewed), np.zeros((2, 2)), 0, num_draws=10)
 
 
+def test_leaving_the_box_by_another_kernel_is_flagged():
+    kernel = mcjax.Cycle(mcjax.Gibbs(lambda x, key: x - 5), mcjax.GaussianGibbs(lambda x: -(x**2), lower=0))
+    assert walk(kernel, np.array([1.0, 9.0]), 1).info[1].inexact.tolist() == [[True], [False]]
+
+
 @pytest.mark.parametrize(("rho", "low"), [(0.7, 2.0), (-0.7, 10.0)])
 def test_a_box_truncated_normal_against_quadrature(rho, low):
     def logdensity(x):

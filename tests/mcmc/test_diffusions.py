@@ -36,6 +36,29 @@ def test_skew_langevin_solves_its_lyapunov_equation():
     assert_mean(draws[:, 1:, :, None] * draws[:, :-1, None, :], transition @ covariance)
 
 
+def test_a_varying_skew_matrix_adds_its_divergence_in_whitened_coordinates():
+    """J = x₀² x₁ [[0, 1], [−1, 0]] and L = diag(2, 3) give div J = (3 x₀², −4 x₀ x₁), which is (12, −8)."""
+
+    def skew(x):
+        return x[0] ** 2 * x[1] * jnp.array([[0, 1], [-1, 0]])
+
+    kernel = mcjax.SkewLangevin(lambda x: x[0], 0.5, skew, metric=[4, 9], adjusted=False)
+    drift = np.array([2, -4 * 2]) + np.array([12, -8])  # (I + J) Lᵀ ∇log π, and the divergence
+    assert_mean(walk(kernel, np.tile([2.0, 1.0], (2000, 1)), 1).draws, [2, 1] + 0.5 * drift * [2, 3])
+
+
+def test_ula_follows_a_schedule_from_inside_a_cycle():
+    kernel = mcjax.Cycle(
+        mcjax.ULA(lambda x: -(x**2) / 2, lambda n: 0.5 / (1 + n)), mcjax.Gibbs(lambda x, key: x)
+    )
+    draws, (info, _) = walk(kernel, np.full(4000, 3.0), 4)
+    steps, squares = 0.5 / np.arange(1, 5), [9.0]
+    for h in steps:
+        squares.append((1 - h) ** 2 * squares[-1] + 2 * h)
+    np.testing.assert_allclose(info.step_size[0], steps, rtol=1e-6)
+    assert_mean(draws[:, None] ** 2, squares[1:])
+
+
 def test_the_divergence_term_keeps_the_unadjusted_chain_on_target():
     """Without it the law would be π / S, whose mean is about -0.4. The bias left is O(h)."""
     kernel = mcjax.ManifoldLangevin(

@@ -38,17 +38,16 @@ def test_a_mixture_of_moves_expands_from_a_small_ball_but_not_from_a_line(float3
         mcjax.run(kernel, starts, 0)
 
 
-def test_a_retargeted_move_follows_the_transformed_density():
-    """A block of an ensemble in log coordinates, whose Jacobian involves every walker."""
+def test_a_block_of_an_ensemble_keeps_its_law_under_constraints():
+    """The Jacobian involves every walker."""
 
-    def in_logs(logdensity):
-        return lambda p: logdensity(p | {"a": jnp.exp(p["a"])}) + p["a"].sum()
+    def draw(key):
+        walkers = jax.vmap(draw_dict)(random.split(key, 4))
+        return walkers | {"a": jnp.exp(walkers["a"])}
 
     stretch = mcjax.StretchMove(lambda p: skewed(p | {"a": jnp.log(p["a"])}) - jnp.log(p["a"]))
-    kernel = mcjax.Block(stretch.retarget(in_logs), "a")
-    assert check_invariance(
-        kernel, lambda key: jax.vmap(draw_dict)(random.split(key, 4)), 0, num_chains=6000, num_steps=10
-    )
+    kernel = mcjax.Block(mcjax.Transformed(stretch, constraints=mcjax.constraints.Positive()), "a")
+    assert check_invariance(kernel, draw, 0, num_chains=6000, num_steps=10)
 
 
 @pytest.mark.parametrize(

@@ -83,6 +83,10 @@ def varying(position):
     return jnp.array([[1 + x**2, x / 2], [x / 2, 1 + jnp.cos(y) / 2]])
 
 
+def swirl(position):
+    return (1.5 + jnp.tanh(position["a"])) * jnp.array([[0, 1], [-1, 0]])
+
+
 def surrogate(position):
     return -jnp.sum(ravel(position) ** 2) / 6
 
@@ -110,7 +114,7 @@ CASES = {
     "PseudoMarginal": pseudo_marginal(mcjax.RandomWalk(noisy, 1.5), "invariant"),
     "PseudoMarginal, alternating": pseudo_marginal(mcjax.Block(mcjax.HMC(noisy, 0.5, 2), "a"), "invariant"),
     "DelayedAcceptance": Case(
-        mcjax.DelayedAcceptance(skewed, mcjax.Repeat(mcjax.RandomWalk(surrogate, 1.0), 2)), "reversible"
+        mcjax.DelayedAcceptance(skewed, mcjax.RandomWalk(surrogate, 1.5)), "reversible"
     ),
     "FiniteGibbs": Case(mcjax.FiniteGibbs(finite, 3), "invariant", draw_finite, np.zeros(2, np.int8)),
     "GaussianGibbs": Case(mcjax.GaussianGibbs(gaussian), "invariant", draw_gaussian),
@@ -127,7 +131,7 @@ CASES = {
     "UnderdampedLangevin": Case(
         mcjax.UnderdampedLangevin(skewed, 0.9, friction=0.3, metric=METRIC), "invariant"
     ),
-    "SkewLangevin": Case(mcjax.SkewLangevin(skewed, 0.3, [[0, 1.5], [-1.5, 0]], metric=METRIC), "invariant"),
+    "SkewLangevin": Case(mcjax.SkewLangevin(skewed, 0.3, swirl, metric=METRIC), "invariant"),
     "ManifoldLangevin": Case(mcjax.ManifoldLangevin(skewed, 0.4, varying), "reversible"),
     "StochasticNewton": Case(mcjax.StochasticNewton(skewed, 0.4), "reversible"),
     "SGLD": Case(mcjax.SGLD(lambda x: 0.0, row_likelihood, np.float32([0.2, 0.8]), 0.3, 1), "biased"),

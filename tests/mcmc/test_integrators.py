@@ -47,3 +47,22 @@ def test_the_fitted_step_turns_its_gaussian_exactly():
     end, error = flow(lambda x: -x @ x / 2, Metric.diagonal([1, 1]), 1.0, 1.3, 3, phase)
     np.testing.assert_allclose(end[:2], phase[:2] * np.cos(angle) + phase[2:] * np.sin(angle))
     assert abs(error) < 1e-12
+
+
+def test_euler_gains_energy_where_leapfrog_keeps_a_shadow_of_it():
+    """H = 2q² + 3p²/2, so the metric is 3 and the whitened momentum √3 p."""
+
+    def euler(hamiltonian, point, step_size):
+        velocity = hamiltonian.metric.color(point.momentum)
+        return hamiltonian.at(point.position + step_size * velocity, point.momentum + step_size * point.force)
+
+    @jax.jit
+    def steps(phase, step_size):
+        hamiltonian = Hamiltonian(lambda q: -2 * q @ q, Metric.diagonal([3.0]), phase[:1])
+        first = hamiltonian.at(phase[:1], phase[1:])
+        return first, euler(hamiltonian, first, step_size), Leapfrog()(hamiltonian, first, step_size)
+
+    first, crude, leapt = jax.device_get(steps(np.array([0.7, -1.2]), 0.3))
+    assert crude.energy == pytest.approx((1 + 12 * 0.3**2) * first.energy)
+    shadows = [at.momentum**2 / 2 + 2 * (1 - 3 * 0.3**2) * at.position**2 for at in (first, leapt)]
+    np.testing.assert_allclose(*shadows)

@@ -18,6 +18,13 @@ def test_chains_at_their_own_pace_forget_their_start(float32):
     assert_mean((result.draws[..., 0] - SKEWED_MEAN[0]) ** 2, np.pi**2 / 6)
 
 
+def test_on_one_mode_a_step_is_that_of_the_exact_slice_sampler():
+    """From x under exp(−x), the slice is (0, x + E). So the next point has moments (x + 1)/2 and so on."""
+    kernel = mcjax.Slice(lambda x: jnp.where(x > 0, -x, -jnp.inf), 0.7)
+    draws = walk(kernel, np.full(10_000, 2.0), 1).draws
+    assert_mean(np.stack([draws, draws**2], -1), [3 / 2, (3**2 + 1) / 3])
+
+
 def test_random_directions_join_the_two_disks():
     target = TwoDisks()
     draws = walk(mcjax.Slice(target.logdensity, 6.0, directions="random"), np.ones((200, 2)), 1500).draws

@@ -1,0 +1,33 @@
+"""Bounds that a kernel holds itself, apart from its log density."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from mcjax.compose.block import Block
+from mcjax.compose.settings import member
+from mcjax.core.kernel import Kernel, nested
+from mcjax.core.pytree import PyTree
+from mcjax.mcmc.gaussian_gibbs import GaussianGibbs
+from mcjax.mcmc.hit_and_run import HitAndRun
+
+
+def has_bounds(kernel: Kernel) -> bool:
+    return any(
+        isinstance(part, HitAndRun) or (isinstance(part, GaussianGibbs) and part.lower is not None)
+        for part in nested(kernel)
+    )
+
+
+def within_bounds(kernel: Any, position: PyTree) -> jax.Array:
+    """Whether a position respects the bounds of every kernel inside this one."""
+    if not has_bounds(kernel):
+        return jnp.asarray(True)
+    if hasattr(kernel, "_contains"):
+        return kernel._contains(position)
+    if isinstance(kernel, Block):
+        return within_bounds(kernel.kernel, kernel.block.take(position))
+    if hasattr(kernel, "kernels"):
+        return jnp.stack([within_bounds(part, position) for part in kernel.kernels]).all()
+    return within_bounds(member(kernel.kernel, getattr(kernel, "settings", {}), 0), position)
