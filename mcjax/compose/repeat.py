@@ -25,7 +25,7 @@ class Repeat(ThinWrapper):
 
     >>> import mcjax
     >>> kernel = Repeat(mcjax.MALA(lambda x: -0.5 * x**2, step_size=0.5), 10)
-    >>> state, info = kernel(kernel.init(0.0, 0), jax.random.key(1))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init(0.0, 0), jax.random.key(1))
     >>> int(info.num_gradients)
     10
     """

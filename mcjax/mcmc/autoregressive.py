@@ -34,7 +34,7 @@ class Autoregressive(Kernel):
         scale: of the noise. By default √(1 − Γ²), which needs a number Γ between −1 and 1.
 
     >>> kernel = Autoregressive(lambda x: -0.5 * x @ x, 0.8)
-    >>> state, info = kernel(kernel.init(jnp.ones(1000), jax.random.key(0)), jax.random.key(1))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init(jnp.ones(1000), 0), jax.random.key(1))
     >>> round(float(info.acceptance_probability), 3)
     1.0
     """

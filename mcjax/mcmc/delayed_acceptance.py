@@ -52,7 +52,7 @@ class DelayedAcceptance(Kernel):
     >>> import mcjax
     >>> surrogate = mcjax.RandomWalk(lambda x: -0.5 * x**2, scale=2.4)
     >>> kernel = DelayedAcceptance(lambda x: -jnp.cosh(x), surrogate)
-    >>> state, info = kernel(kernel.init(0.0, jax.random.key(0)), jax.random.key(1))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init(0.0, 0), jax.random.key(1))
     >>> bool(info.evaluated == info.first_stage.accepted)
     True
     """

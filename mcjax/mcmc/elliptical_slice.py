@@ -31,7 +31,7 @@ class EllipticalSlice(ShrinkingKernel):
         metric: the covariance L Lᵀ; see `Metric`.
 
     >>> kernel = EllipticalSlice(lambda x: -0.5 * x @ x)
-    >>> state, info = kernel(kernel.init([0.0, 0.0], jax.random.key(0)), jax.random.key(1))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init([0.0, 0.0], 0), jax.random.key(1))
     >>> int(info.num_evaluations)
     1
     """

@@ -32,7 +32,7 @@ class FiniteGibbs(Kernel):
             equally likely values it always moves, so a sweep may be periodic.
 
     >>> kernel = FiniteGibbs(lambda k: jnp.log(jnp.array([0.0, 0.5, 0.5]))[k], 3, metropolized=True)
-    >>> state, info = kernel(kernel.init(1, jax.random.key(0)), jax.random.key(1))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init(1, 0), jax.random.key(1))
     >>> int(state.position)
     2
     """

@@ -23,7 +23,7 @@ class GaussianFlow:
 
     >>> import mcjax
     >>> kernel = mcjax.HMC(lambda x: -0.5 * x @ x, jnp.pi / 2, 1, integrator=GaussianFlow())
-    >>> state, info = kernel(kernel.init(jnp.ones(1000), jax.random.key(0)), jax.random.key(1))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init(jnp.ones(1000), 0), jax.random.key(1))
     >>> round(float(info.acceptance_probability), 3)
     1.0
     """

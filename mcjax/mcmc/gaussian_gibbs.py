@@ -51,7 +51,7 @@ class GaussianGibbs(Kernel):
             They need `blocks="coordinates"`, and are accurate far out in the tail.
 
     >>> kernel = GaussianGibbs(lambda x: -0.5 * x @ x, lower=10.0)
-    >>> state, info = kernel(kernel.init([12.0, 12.0], jax.random.key(0)), jax.random.key(1))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init([12.0, 12.0], 0), jax.random.key(1))
     >>> bool(((10 < state.position) & (state.position < 11)).all())
     True
     """

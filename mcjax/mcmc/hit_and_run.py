@@ -51,7 +51,7 @@ class HitAndRun(ShrinkingKernel):
         metric: the covariance of the directions. Make it resemble a long, thin polytope; see `Metric`.
 
     >>> triangle = HitAndRun([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
-    >>> state, info = triangle(triangle.init([0.2, 0.2], jax.random.key(0)), jax.random.key(1))
+    >>> state, info = jax.jit(triangle.__call__)(triangle.init([0.2, 0.2], 0), jax.random.key(1))
     >>> bool(state.position.min() > 0 and state.position.sum() < 1)
     True
     """

@@ -48,7 +48,7 @@ class HMC(GradientKernel):
             reversible and keep volume; see `Leapfrog`.
 
     >>> kernel = HMC(lambda x: -0.5 * x @ x, step_size=0.3, num_leapfrog=5)
-    >>> state, info = kernel(kernel.init([0.0, 0.0], jax.random.key(0)), jax.random.key(1))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init([0.0, 0.0], 0), jax.random.key(1))
     >>> int(info.num_gradients)
     5
     """

@@ -42,7 +42,7 @@ class Independence(Kernel):
 
     >>> from mcjax.targets import Gaussian
     >>> kernel = Independence(lambda x: -0.5 * x**2, Gaussian(0.0, 1.0))
-    >>> state, info = kernel(kernel.init(0.0, jax.random.key(0)), jax.random.key(1))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init(0.0, 0), jax.random.key(1))
     >>> round(float(info.acceptance_probability), 6)
     1.0
     """

@@ -62,7 +62,7 @@ class ULA(_Langevin):
         metric: the covariance Σ; see `Metric`.
 
     >>> kernel = ULA(lambda x: -0.5 * x**2, step_size=0.1)
-    >>> state, info = kernel(kernel.init(0.0, jax.random.key(0)), jax.random.key(1))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init(0.0, 0), jax.random.key(1))
     >>> bool(info.nonfinite)
     False
     """
@@ -107,7 +107,7 @@ class MALA(_Langevin):
         metric: the covariance Σ; see `Metric`.
 
     >>> kernel = MALA(lambda x: -0.5 * x**2, step_size=0.5)
-    >>> state, info = kernel(kernel.init(0.0, jax.random.key(0)), jax.random.key(1))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init(0.0, 0), jax.random.key(1))
     >>> bool(0 < info.acceptance_probability <= 1)
     True
     """

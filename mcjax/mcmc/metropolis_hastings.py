@@ -32,7 +32,7 @@ class MetropolisHastings(Kernel):
     ...     draw_proposal=lambda x, key: x * jnp.exp(jax.random.normal(key)),
     ...     log_proposal=lambda y, x: norm.logpdf(jnp.log(y / x)) - jnp.log(y),
     ... )
-    >>> state, info = kernel(kernel.init(1.0, jax.random.key(0)), jax.random.key(1))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init(1.0, 0), jax.random.key(1))
     >>> bool(state.position > 0)
     True
     """

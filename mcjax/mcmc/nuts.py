@@ -96,7 +96,7 @@ class NUTS(GradientKernel, LoopKernel):
         integrator: as for `HMC`.
 
     >>> kernel = NUTS(lambda x: -0.5 * x @ x, step_size=0.5)
-    >>> state, info = kernel(kernel.init([0.0, 0.0], jax.random.key(0)), jax.random.key(1))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init([0.0, 0.0], 0), jax.random.key(1))
     >>> bool(info.diverged)
     False
     """

@@ -29,7 +29,7 @@ class RandomWalk(Kernel):
         degrees_of_freedom: of Student-t increments.
 
     >>> kernel = RandomWalk(lambda x: -0.5 * x @ x, scale=1.7)
-    >>> state, info = kernel(kernel.init([0.0, 0.0], jax.random.key(0)), jax.random.key(1))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init([0.0, 0.0], 0), jax.random.key(1))
     >>> state.position.shape
     (2,)
     """

@@ -60,7 +60,7 @@ class SGLD(Kernel):
     ...     step_size=optax.exponential_decay(1e-4, 1000, 0.5),
     ...     batch_size=32,
     ... )
-    >>> state, info = kernel(kernel.init(0.0, jax.random.key(0)), jax.random.key(1))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init(0.0, 0), jax.random.key(1))
     >>> int(state.step), round(float(info.step_size), 6)
     (1, 0.0001)
     """

@@ -41,7 +41,7 @@ class SkewLangevin(GradientKernel):
         adjusted: whether to add the accept step that makes it exact. Without it the bias is O(h).
 
     >>> kernel = SkewLangevin(lambda x: -0.5 * x @ x, 0.1, [[0, 2], [-2, 0]])
-    >>> state, info = kernel(kernel.init([1.0, 0.0], jax.random.key(0)), jax.random.key(1))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init([1.0, 0.0], 0), jax.random.key(1))
     >>> abs(int(state.sense))
     1
     """

@@ -95,7 +95,7 @@ class Slice(LoopKernel):
         max_steps: the bracket grows to at most this many widths.
 
     >>> kernel = Slice(lambda x: -0.5 * x @ x, width=3.0)
-    >>> state, info = kernel(kernel.init([0.0, 0.0], jax.random.key(0)), jax.random.key(1))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init([0.0, 0.0], 0), jax.random.key(1))
     >>> bool((state.position != 0).all())
     True
     """

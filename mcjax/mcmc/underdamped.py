@@ -38,7 +38,7 @@ class UnderdampedLangevin(GradientKernel):
             and the positions of a Gaussian target have none.
 
     >>> kernel = UnderdampedLangevin(lambda x: -0.5 * x @ x, step_size=0.5)
-    >>> state, info = kernel(kernel.init([0.0, 0.0], jax.random.key(0)), jax.random.key(1))
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init([0.0, 0.0], 0), jax.random.key(1))
     >>> state.momentum.shape
     (2,)
     """

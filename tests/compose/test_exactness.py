@@ -89,13 +89,16 @@ def _blocks():
     return Cycle(Mixture(mapped, Gibbs(draw_b, "b")), Repeat(sweep, 2))
 
 
-def _temperatures():
-    walk = Block(RandomWalk(mixed, 0.7), ["a", "b"])
-    excursions = mcjax.SimulatedTempering(walk, [1, 0.7])
-    return mcjax.SimulatedAnnealing.geometric(mcjax.ParallelTempering(excursions, [1, 0.5]), 1, 1.01)
+def _excursions():
+    return mcjax.SimulatedTempering(Block(RandomWalk(mixed, 0.7), ["a", "b"]), [1, 0.7])
 
 
-@pytest.mark.parametrize("build", [_blocks, _temperatures])
+def _annealed_replicas():
+    replicas = mcjax.ParallelTempering(Block(RandomWalk(mixed, 0.7), ["a", "b"]), [1, 0.5])
+    return mcjax.SimulatedAnnealing.geometric(replicas, 1, 1.01)
+
+
+@pytest.mark.parametrize("build", [_blocks, _excursions, _annealed_replicas])
 def test_the_protocol_holds_in_float32_beside_float64_settings(build):
     start = {"a": np.float32(1), "b": [1, 0], "k": 2}
     kernel = build()

@@ -165,6 +165,7 @@ def test_an_excursion_that_never_returns_is_undone_and_flagged():
     state, info = advance(kernel, np.ones(3))
     assert info.exhausted.all() and info.visits.tolist() == [[1, 8]] * 3
     np.testing.assert_allclose(state.position, 1, atol=1e-7)
+    assert np.all(state.position != 1)  # the move at the cold level stands
 
 
 MASSES = np.array([0.1, 0.4, 0.1, 0.3, 0.1])

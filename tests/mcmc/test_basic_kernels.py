@@ -1,6 +1,7 @@
 """The six basic kernels against closed forms and quadrature, through `run`."""
 
 import dataclasses
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import mcjax
-from tests.mcmc.cases import METRIC, assert_mean, draw_skewed, exact_draws, skewed
+from tests.mcmc.cases import METRIC, assert_mean, draw_skewed, exact_draws, skewed, walk
 
 each_skewed = jax.jit(jax.vmap(skewed))
 LOW_RANK = mcjax.Metric.low_rank([0.5, 2.0], [[0.6], [0.8]], [3.0])
@@ -93,6 +94,24 @@ def test_nuts_turns_after_half_an_orbit_even_between_subtrees():
     info = mcjax.run(kernel, np.random.default_rng(0).normal(size=(16, 300)), 0, num_draws=20).info
     assert set(np.unique(info.tree_depth)) <= {3, 4}
     np.testing.assert_allclose(info.acceptance_probability, 1, atol=1e-9)
+
+
+def test_nuts_draws_each_point_of_a_tree_with_its_exact_chance():
+    """A stand-in integrator visits the integers with a constant momentum, so no tree of depth 2 turns."""
+    masses = np.array([0.2, 0.05, 0.5, 1, 0.1, 0.3, 0.02])  # from −3 to 3
+
+    def shift(hamiltonian, point, step_size):
+        return hamiltonian.at(point.position + step_size, point.momentum)
+
+    expected = np.zeros(7)
+    for first, second in itertools.product([-1, 1], repeat=2):
+        old = 3 + np.array([0, first])
+        new = (old.max() if second > 0 else old.min()) + second * np.array([1, 2])
+        moves, jumps = min(1, masses[old[1]]), min(1, masses[new].sum() / masses[old].sum())
+        expected[old] += (1 - jumps) * np.array([1 - moves, moves]) / 4
+        expected[new] += jumps * masses[new] / masses[new].sum() / 4
+    kernel = mcjax.NUTS(lambda x: jnp.log(masses)[x.astype(int) + 3], 1.0, max_depth=2, integrator=shift)
+    assert_mean(walk(kernel, np.zeros(40_000), 1).draws[..., None] == np.arange(-3, 4), expected)
 
 
 def test_nuts_flags_a_tree_that_is_cut_short(starts):

@@ -112,7 +112,7 @@ CASES = {
         "reversible",
     ),
     "PseudoMarginal": pseudo_marginal(mcjax.RandomWalk(noisy, 1.5), "invariant"),
-    "PseudoMarginal, alternating": pseudo_marginal(mcjax.Block(mcjax.HMC(noisy, 0.5, 2), "a"), "invariant"),
+    "PseudoMarginal, alternating": pseudo_marginal(mcjax.Block(mcjax.MALA(noisy, 0.5), "a"), "invariant"),
     "DelayedAcceptance": Case(
         mcjax.DelayedAcceptance(skewed, mcjax.RandomWalk(surrogate, 1.5)), "reversible"
     ),

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import mcjax
 from mcjax.targets import TwoDisks
@@ -23,6 +24,12 @@ def test_on_one_mode_a_step_is_that_of_the_exact_slice_sampler():
     kernel = mcjax.Slice(lambda x: jnp.where(x > 0, -x, -jnp.inf), 0.7)
     draws = walk(kernel, np.full(10_000, 2.0), 1).draws
     assert_mean(np.stack([draws, draws**2], -1), [3 / 2, (3**2 + 1) / 3])
+
+
+def test_the_first_bracket_lies_at_random_around_the_position():
+    """Where the density is flat, a step is then the difference of two uniforms."""
+    draws = walk(mcjax.Slice(lambda x: 0.0, 3.0, max_steps=1), np.zeros(4000), 1).draws[:, 0]
+    assert stats.kstest(draws, stats.triang(0.5, -3, 6).cdf).pvalue > 1e-3
 
 
 def test_random_directions_join_the_two_disks():
