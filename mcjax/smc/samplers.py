@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.compose.bounds import has_bounds
 from mcjax.compose.maps import agree
 from mcjax.core import checks, random
 from mcjax.core.compilation import compiled
@@ -158,6 +159,8 @@ def _cross(
 ) -> Crossing:
     if move is not None:
         move = as_kernel(move, "move") if hasattr(move, "init") else checks.function("move", move)
+    if constraints is not None and hasattr(move, "init") and has_bounds(move):
+        raise TypeError("move has bounds of its own, which would fall on the free values. Drop constraints=.")
     draws = as_draws(prior_draws, move, _MIN_PARTICLES)
     if num_moves is not None and chain_length is not None:
         raise ValueError("Give num_moves or chain_length, not both: a waste-free chain keeps all its moves.")

@@ -118,14 +118,17 @@ def test_pairing(name, role):
         assert before == after
 
 
-def smc(move):
+def smc(move, **options):
     draws = np.zeros((64, 4))
-    return jax.eval_shape(lambda key: mcjax.smc.sample(flat, flat, draws, key, move=move).draws, 0)
+    return jax.eval_shape(lambda key: mcjax.smc.sample(flat, flat, draws, key, move=move, **options).draws, 0)
 
 
 WRONG = {
     "independent walkers": lambda: smc(mcjax.StretchMove(flat)),  # it would take coordinates for walkers
     "hot replicas": lambda: smc(lambda target, *_: mcjax.ParallelTempering(RandomWalk(target, 1), BETAS)),
+    "bounds of its own": lambda: smc(
+        mcjax.GaussianGibbs(flat, lower=1), constraints=mcjax.constraints.Positive()
+    ),
     "split an ensemble": lambda: Sweep(mcjax.StretchMove(skewed)),
     "one walker's log density": lambda: Mixture(mcjax.StretchMove(skewed), WALK),
     "surrogate must take the key": lambda: mcjax.PseudoMarginal(mcjax.DelayedAcceptance(noisy, WALK)),

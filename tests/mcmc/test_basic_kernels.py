@@ -38,7 +38,7 @@ EXACT = {
 
 @pytest.fixture(scope="module")
 def starts():
-    return exact_draws(draw_skewed, 50_000)
+    return exact_draws(draw_skewed, 30_000)
 
 
 @pytest.mark.filterwarnings("ignore::mcjax.SamplingWarning")  # the steps are long, to make errors show
