@@ -1,12 +1,11 @@
 """The result of a sweep, and its fitted exponents."""
 
-import html
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from mcjax.core.display import displayed
+from mcjax.core.display import displayed, html_table
 from mcjax.core.estimate import Estimate
 
 
@@ -57,19 +56,8 @@ class Scaling:
         return "\n\n".join(tables)
 
     def _repr_html_(self) -> str:
-        def tagged(tag: str, cells: list[str]) -> str:
-            return "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
-
-        tables = []
-        for name, curve in self.curves.items():
-            headings, *rows = self._cells(curve)
-            body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)
-            # The classes stop notebooks from reading dollar signs in names as mathematics.
-            tables.append(
-                f'<table class="tex2jax_ignore mathjax_ignore">{tagged("caption", [self._caption(name)])}'
-                f"<thead><tr>{tagged('th', headings)}</tr></thead><tbody>{body}</tbody></table>"
-            )
-        return "".join(tables)
+        cells = {name: self._cells(curve) for name, curve in self.curves.items()}
+        return "".join(html_table(rows[1:], rows[0], self._caption(name)) for name, rows in cells.items())
 
     def _caption(self, name: str) -> str:
         curve = self.curves[name]
