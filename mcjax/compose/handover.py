@@ -89,12 +89,13 @@ def with_blank_info(step: Callable[..., tuple[Any, Any]], *arguments: Any) -> tu
 
 
 def condense(infos: Any) -> Any:
-    """Infos stacked over turns, as one: the last turn's, with the trouble and the gradients of them all."""
+    """Infos stacked over turns, as one: the last turn's, with the trouble and the costs of them all."""
 
     def reduce(path: tuple[Any, ...], leaf: jax.Array) -> jax.Array:
         name = jax.tree_util.keystr(path[-1:], simple=True)
         if name in TROUBLE and leaf.dtype == bool:
             return leaf.any(0)
-        return leaf.sum(0, dtype=leaf.dtype) if name in (*TROUBLE, "num_gradients") else leaf[-1]
+        adds_up = name in (*TROUBLE, "num_gradients", "num_evaluations")
+        return leaf.sum(0, dtype=leaf.dtype) if adds_up else leaf[-1]
 
     return jax.tree.map_with_path(reduce, infos)

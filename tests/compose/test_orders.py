@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -61,3 +62,9 @@ def test_bivariate_gibbs_has_autocorrelation_rho_squared(float32):
     assert x.dtype == np.float32 and draws["label"].dtype == np.int32
     assert_mean((x**2).mean(1), 1)
     assert_mean((x[:, 1:] * x[:, :-1]).mean(1) / (x**2).mean(1), rho**2)
+
+
+def test_a_repeat_reports_the_evaluations_of_all_its_turns():
+    # With a flat likelihood, each turn of an elliptical slice takes its first proposal.
+    kernel = mcjax.Repeat(mcjax.EllipticalSlice(lambda x: -0.5 * x**2), 3)
+    assert jax.jit(lambda: kernel(kernel.init(0.5, 0), jax.random.key(1)))()[1].num_evaluations == 3
