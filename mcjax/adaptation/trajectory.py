@@ -4,10 +4,10 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-from mcjax.adaptation.metric_estimation import metric_variances
 from mcjax.adaptation.step_size import Memory, StepTuner, flat
 from mcjax.adaptation.tuner import Options, Stage, Step, Tuner, tuner_for, when
-from mcjax.core.metric import Identity, Metric
+from mcjax.adaptation.width import Length, if_usable, widest
+from mcjax.core.metric import Identity
 from mcjax.core.pytree import evolve, namespace
 from mcjax.mcmc.hmc import HMC
 from mcjax.mcmc.integrators import Leapfrog
@@ -18,66 +18,6 @@ _MOST_CAUTIOUS = 0.98  # the highest acceptance that failed trajectories can dem
 _LONGEST_STEP = 1.53  # a little over a quarter turn of a standard normal
 _FREE_OVERSHOOT = 1.72 / _LONGEST_STEP  # up to √3, the fitted leapfrog is exact for a standard normal
 _COST_EXPONENT = 0.75
-
-
-class Length(NamedTuple):
-    """The trajectory's mean duration is exp(log_ratio) standard deviations of the widest direction."""
-
-    log_ratio: Any
-    centre: Any
-    direction: Any  # in whitened coordinates; the running power iterate, not normalised
-    principal_variance: Any
-    marginals: Any  # each coordinate's variance
-    variance: Any  # along the widest direction
-    jump: Any  # a running mean of the criterion
-    log_duration: Any  # a running mean, for freezing
-
-
-def _if_usable(new: Length, old: Length) -> Length:
-    """An overflow far from the mass must not poison what has been learned."""
-    xp = namespace(old.variance)
-    usable = xp.isfinite(sum(field.sum() for field in new)) & (new.variance > 0) & xp.any(new.direction != 0)
-    return when(usable, lambda _: new, old)
-
-
-def _widest(
-    length: Length, metric: Metric, positions: Any, rate: float, exploring: Any
-) -> tuple[Length, Any, Any]:
-    """The running estimates, the widest whitened direction that they know, and the positions along it.
-
-    It is the principal direction, by power iteration, or that of the slowest single coordinate. With
-    more dimensions than chains, power iteration fits noise, so half of the chains are kept to judge it.
-    """
-    xp, (num_chains, dimension) = namespace(length.variance), positions.shape
-
-    def blend(old: Any, new: Any, rate: float) -> Any:
-        return xp.where(exploring, new, old + rate * (new - old))
-
-    centre = blend(length.centre, positions.mean(0), min(2.5 * rate, 1))
-    deviations = positions - centre
-    white, principal = metric.whiten(deviations), length.direction / xp.linalg.norm(length.direction)
-    along = white @ principal
-    fitting, judging = (
-        (slice(0, None, 2), slice(1, None, 2)) if dimension > num_chains > 1 else (slice(None),) * 2
-    )
-    power = along[fitting] @ white[fitting] / len(along[fitting])
-    # Chosen without this step's positions, which measure it: the widest of many is wide by chance.
-    widths = length.marginals / metric_variances(metric)
-    length = length._replace(
-        centre=centre,
-        direction=xp.where(
-            exploring,
-            principal + power / xp.linalg.norm(power),
-            length.direction + rate * (power - length.direction),
-        ),
-        principal_variance=blend(length.principal_variance, (along[judging] ** 2).mean(), rate),
-        marginals=blend(
-            length.marginals, xp.einsum("ij,ij->j", deviations, deviations) / num_chains, rate / 2
-        ),
-    )
-    slowest = metric.force((xp.arange(dimension) == xp.argmax(widths)).astype(centre.dtype))
-    unit = xp.where(widths.max() > length.principal_variance, slowest / xp.linalg.norm(slowest), principal)
-    return length, unit, white @ unit
 
 
 class Extra(NamedTuple):
@@ -253,7 +193,7 @@ class TrajectoryTuner(HamiltonianTuner):
         return xp.minimum(super()._ceiling(kernel, memory), whole)
 
     def update(self, kernel: Any, memory: Memory, step: Step, stage: Stage) -> Memory:
-        length, old = _if_usable(self._learn(kernel, memory, step, stage), memory.extra.length), memory.metric
+        length, old = if_usable(self._learn(kernel, memory, step, stage), memory.extra.length), memory.metric
         memory = memory._replace(extra=memory.extra._replace(length=length))
         memory = super().update(kernel, memory, step, stage)
 
@@ -262,7 +202,7 @@ class TrajectoryTuner(HamiltonianTuner):
             direction = memory.metric.whiten(old.color(length.direction / xp.linalg.norm(length.direction)))
             shrinkage = xp.linalg.norm(direction)
             variance = xp.clip(length.variance * shrinkage**2, 1, xp.maximum(length.variance, 1))
-            return _if_usable(length._replace(direction=direction / shrinkage, variance=variance), length)
+            return if_usable(length._replace(direction=direction / shrinkage, variance=variance), length)
 
         if memory.window is not None:
             length = when(stage.ends_window, carried_over, length)
@@ -272,7 +212,7 @@ class TrajectoryTuner(HamiltonianTuner):
         xp, length, metric = namespace(memory.log_step), memory.extra.length, memory.metric or Identity()
         positions, num_chains = flat(step.after.position), len(step.info.accepted)
         rate = min(0.02 + num_chains / 400, 0.2)
-        length, unit, after = _widest(length, metric, positions, rate, stage.exploring)
+        length, unit, after = widest(length, metric, positions, rate, stage.exploring)
         variance = length.variance + rate * (
             xp.minimum((after**2).mean(), 10 * length.variance) - length.variance
         )
