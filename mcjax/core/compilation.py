@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import os
 import threading
 import zlib
 from collections import OrderedDict
@@ -20,6 +21,10 @@ _CAPACITY = 24
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "optax", "mcjax", "typing", "abc", "logging")
 _programs: OrderedDict[Hashable, tuple[list[Any], Any]] = OrderedDict()
 _lock = threading.Lock()
+
+
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def cpu_options(*, cores_are_busy: bool, hurry: bool) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """Pytrees of draws as numbered scalar quantities, worked through in batches of bounded size."""
 
 import math
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks
+from mcjax.core.compilation import num_cores
 from mcjax.core.positions import _is_number_list
 from mcjax.core.pytree import PyTree, named_leaves
 
@@ -112,7 +112,7 @@ class Quantities:
         """Like `map`, but the statistic gets many quantities at once, in their own dtype."""
         length = self.num_chains * self.num_draws
         chosen = np.arange(self.size) if subset is None else subset
-        threads = max(1, min(_num_cores(), _MAX_THREADS, len(chosen) * length // _BATCH))
+        threads = max(1, min(num_cores(), _MAX_THREADS, len(chosen) * length // _BATCH))
 
         def work(task: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
             with np.errstate(all="ignore"):  # Degenerate draws give NaN by design.
@@ -141,10 +141,6 @@ def batches(slab: np.ndarray) -> list[slice]:
 
 def _entry_name(label: str, entry: tuple[Any, ...]) -> str:
     return f"{label}[{','.join(map(str, entry))}]" if entry else label
-
-
-def _num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _read(leaf: np.ndarray, entries: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from mcjax.core.compilation import num_cores
 from mcjax.core.pytree import PyTree
 
 T = TypeVar("T")
@@ -22,10 +23,6 @@ _TILE_NUMBERS = 2**14  # in one array of a tile, so that a step's arrays stay in
 _SMALLEST_TILE, _LARGEST_TILE = 32, 512
 _LANES = 16  # chains that fill a vector register
 _SMALL = 2**12
-
-
-def num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache

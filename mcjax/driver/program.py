@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
-from mcjax.core.compilation import abstract, compile_with, cpu_options
+from mcjax.core.compilation import abstract, compile_with, cpu_options, num_cores
 from mcjax.core.kernel import Kernel, has_own_pace
 from mcjax.core.pytree import PyTree, pytree_dataclass, size
 from mcjax.driver import costs, streaming
 from mcjax.driver.block import Span, run_block
-from mcjax.driver.layout import Layout, choose_layout, num_cores, workers
+from mcjax.driver.layout import Layout, choose_layout, workers
 from mcjax.driver.scan import Record
 
 INIT_STEP = 2**32 - 1  # the step number whose key goes to `init`
