@@ -117,7 +117,7 @@ def batch_means(draws: PyTree, *, batch_size: int | None = None) -> ChainEstimat
         return size * means.var(axis=1, ddof=1)
 
     span = size if per_chain > 1 else math.inf  # Whole chains are independent, however short.
-    return _estimate(quantities, variance, num_chains * per_chain - 1, "batch_size", span)
+    return _estimate(quantities, variance, num_chains * per_chain - 1, "batch_size", size, span)
 
 
 def spectral_variance(
@@ -148,7 +148,7 @@ def spectral_variance(
         return (batch.autocovariance(x) * weights).sum(axis=1).clip(0)
 
     span = width * squared_area if width < 2 * num_draws else math.inf
-    return _estimate(quantities, variance, freedom, "bandwidth", span)
+    return _estimate(quantities, variance, freedom, "bandwidth", width, span)
 
 
 def _default_span(quantities: Quantities) -> int:
@@ -157,7 +157,7 @@ def _default_span(quantities: Quantities) -> int:
 
 
 def _estimate(
-    quantities: Quantities, variance_of: Statistic, freedom: float, option: str, span: float
+    quantities: Quantities, variance_of: Statistic, freedom: float, option: str, value: int, span: float
 ) -> ChainEstimate:
     """The estimate from an estimator of σ² that sees correlations over `span` draws."""
     total = quantities.num_chains * quantities.num_draws
@@ -178,7 +178,7 @@ def _estimate(
     if (too_short := _MIN_TIMES_PER_BATCH * total > span * size).any():
         checks.warn(
             f"The {option} is short beside the autocorrelation time of {quantities.list_some(too_short)}, so "
-            f"the interval may be too narrow. Raise {option}, or take more draws."
+            f"the interval may be too narrow. Raise {option} above {value:,}, or take more draws."
         )
     fields = map(quantities.unflatten, (mean, error, size, variance))
     return ChainEstimate(*fields, nonfinite=int(nonfinite.max()), degrees_of_freedom=freedom)

@@ -96,10 +96,12 @@ def test_spectral_variance_is_the_direct_sum(window, num_knots):
 
 
 def test_short_batches_are_reported(draws):
-    with pytest.warns(SamplingWarning, match="Raise batch_size"):
+    with pytest.warns(SamplingWarning, match="Raise batch_size above 10,"):
         batch_means(draws[..., 0], batch_size=10)
-    with pytest.warns(SamplingWarning, match="Raise bandwidth"):
+    with pytest.warns(SamplingWarning, match="Raise bandwidth above 10,"):
         spectral_variance(draws[..., 0], bandwidth=10)
+    with pytest.warns(SamplingWarning, match="Raise batch_size above 100,"):  # the default, never seen
+        batch_means(np.arange(2000.0).reshape(4, 500))
 
 
 def test_degenerate_draws_get_nan():
