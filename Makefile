@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info[:2])")
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint reference benchmarks benchmarks-quick
+.PHONY: demo test notebooks lint reference benchmarks benchmarks-quick
 
 demo: $(VENV)/.runtime
 	$(BIN)/python -m mcjax
 
 test: $(VENV)/.development
 	$(BIN)/python -m pytest -q -n auto --dist loadfile
+
+notebooks: $(VENV)/.development
+	$(BIN)/python -m pytest -q -n auto notebooks
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .

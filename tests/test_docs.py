@@ -1,6 +1,5 @@
 """Every Python block of the README and the docs runs, a page's blocks in one namespace."""
 
-import json
 import os
 import re
 import subprocess
@@ -61,12 +60,3 @@ def test_the_demo_runs_in_any_folder(tmp_path):
         tau @ density / density.sum(), abs=0.05
     )  # 4 standard errors, and rounding
     assert (tmp_path / "eight_schools.png").read_bytes().startswith(b"\x89PNG")
-
-
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
-def test_the_notebooks_run_without_warnings(path, float32, monkeypatch):
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    namespace = {"__name__": __name__}
-    for cell in json.loads(path.read_text())["cells"]:
-        if cell["cell_type"] == "code":
-            exec(compile("".join(cell["source"]), path.name, "exec"), namespace)
