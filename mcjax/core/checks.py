@@ -3,6 +3,7 @@
 import inspect
 import numbers
 import os
+import re
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
@@ -15,6 +16,7 @@ import numpy as np
 from mcjax.core.pytree import PyTree
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_PANDAS = "JAX cannot compute with pandas objects. Convert each column with .to_numpy()."
 
 
 class SamplingWarning(UserWarning):
@@ -92,8 +94,8 @@ def single(name: str, value: Any) -> None:
 
 
 @contextmanager
-def traceable(name: str) -> Iterator[None]:
-    """Explain JAX's errors about a user's function that needs concrete values."""
+def traceable(name: str, arguments: str = "") -> Iterator[None]:
+    """Explain the errors of a user's function that needs concrete values, or other `arguments`."""
     try:
         yield
     except (
@@ -107,6 +109,14 @@ def traceable(name: str) -> Iterator[None]:
             "with jnp.where in place of `if` on values, and with pandas data as .to_numpy(). "
             f"JAX said: {str(error).splitlines()[0]}"
         ) from error
+    except (TypeError, IndexError) as error:
+        # The fault may lie deeper in the user's code, so the error stays as it is and gains a note.
+        notes = getattr(error, "__notes__", ())
+        if arguments and re.search("positional argument|string index|PRNG key|not subscriptable", str(error)):
+            error.add_note(f"mcjax calls {name}({arguments}). Check the number and order of its arguments.")
+        elif re.search(r"pandas\.|dtype: \w+$", str(error)) and _PANDAS not in notes:
+            error.add_note(_PANDAS)
+        raise
 
 
 def log_value(name: str, value: Any) -> jax.Array:

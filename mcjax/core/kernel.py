@@ -28,7 +28,7 @@ class GradientState(NamedTuple):
 
 def evaluate(logdensity: LogDensity, position: PyTree) -> State:
     """The state at a position."""
-    with checks.traceable("logdensity"):
+    with checks.traceable("logdensity", "position"):
         return State(position, checks.log_value("logdensity", logdensity(position)))
 
 

@@ -111,7 +111,7 @@ def leading_size(tree: PyTree, name: str = "positions", axis: str = "chain") -> 
     return sizes.pop()
 
 
-def conform(name: str, returned: PyTree, like: PyTree) -> PyTree:
+def conform(name: str, returned: PyTree, like: PyTree, what: str = "a position") -> PyTree:
     """A position that the user's function `name` returned, in the dtypes of the position `like`."""
 
     def describe(tree: PyTree) -> Any:
@@ -119,7 +119,7 @@ def conform(name: str, returned: PyTree, like: PyTree) -> PyTree:
 
     if describe(returned) != describe(like):
         raise ValueError(
-            f"{name} must return a position with shapes {describe(like)}, but returned {describe(returned)}."
+            f"{name} must return {what} with shapes {describe(like)}, but returned {describe(returned)}."
         )
 
     def convert(new: Any, old: Any) -> jax.Array:

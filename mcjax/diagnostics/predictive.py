@@ -25,7 +25,7 @@ def posterior_predictive(simulate: Callable[[PyTree, Any], PyTree], draws: PyTre
     checks.function("simulate", simulate)
     draws = as_arrays(draws, "draws")
     draw_axes(draws, "draws")
-    with checks.traceable("simulate"):
+    with checks.traceable("simulate", "position, key"):
         return _replicate(freeze(simulate), draws, random.key_words(key))
 
 
@@ -60,7 +60,7 @@ def predictive_p_value(
         raise ValueError(
             f"draws has (chain, draw) axes {other}, but replicates has {axes}. Pass their source."
         )
-    with checks.traceable("statistic"):
+    with checks.traceable("statistic", "data" if draws is None else "data, position"):
         exceedances = Quantities(_exceeds(freeze(statistic), observed, replicates, parameters))
     mean, error, size, missing = exceedances.map(_proportion).T
     if np.isnan(mean).any():

@@ -239,9 +239,9 @@ def as_series(name: str, series: Any) -> PyTree:
     return series
 
 
-def call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def call(name: str, function: Callable[..., Any], *arguments: Any, expected: str = "") -> Any:
     """A user's function, with JAX's complaints explained. One named log_* must return a scalar."""
-    with checks.traceable(name):
+    with checks.traceable(name, expected):
         value = function(*arguments)
     return checks.log_value(name, value) if name.startswith("log") else value
 

@@ -17,6 +17,19 @@ from mcjax.smc.feynman_kac import as_series, call, take
 
 Function = Callable[..., Any]
 _ESSENTIAL = ("draw_initial", "draw_transition", "log_observation")
+_ARGUMENTS = {
+    "draw_initial": "u, key",
+    "draw_transition": "previous, u, key",
+    "draw_observation": "x, u, key",
+    "draw_proposal": "y, previous, u, key",
+    "draw_initial_proposal": "y, u, key",
+    "log_initial": "x, u",
+    "log_transition": "x, previous, u",
+    "log_observation": "y, x, u",
+    "log_proposal": "x, y, previous, u",
+    "log_initial_proposal": "x, y, u",
+    "log_lookahead": "y, previous, u",
+}
 
 
 @pytree_dataclass
@@ -81,7 +94,7 @@ def require(model: Any, purpose: str, *names: str) -> None:
 
 
 def invoke(model: Any, name: str, *arguments: Any) -> Any:
-    return call(name, getattr(model, name), *arguments)
+    return call(name, getattr(model, name), *arguments, expected=_ARGUMENTS.get(name, ""))
 
 
 def as_model(model: Any) -> Any:
@@ -97,7 +110,8 @@ def sample_state(model: Any, previous: PyTree, input: Any, key: Key) -> PyTree:
     """A draw from the transition, or from the initial law if `previous` is None."""
     if previous is None:
         return jax.tree.map(jnp.asarray, invoke(model, "draw_initial", input, key))
-    return conform("draw_transition", invoke(model, "draw_transition", previous, input, key), previous)
+    state = invoke(model, "draw_transition", previous, input, key)
+    return conform("draw_transition", state, previous, "a state")
 
 
 def log_state(model: Any, state: PyTree, previous: PyTree, input: Any) -> jax.Array:
@@ -138,6 +152,8 @@ def check_observation(model: Any, observation: PyTree, input: Any) -> None:
     try:
         jax.eval_shape(lambda x: invoke(model, "log_observation", observation, x, input), state)
     except (TypeError, ValueError, IndexError, KeyError) as error:
+        if "positional argument" in str(error):
+            raise
         kind = TypeError if "not traceable" in str(error) else ValueError
         raise kind(f"With an observation of shape {shapes}: {error} Also, {advice}") from error
 

@@ -49,7 +49,7 @@ CASES = {
     "each of the 2 kernels": lambda: Mixture(WALK, WALK, weights=[1]),
     "list of pairs": lambda: mcjax.ProposalMixture(log_gamma, [(jnp.add, None)]),
     "num_steps must be at least 1": lambda: mcjax.Repeat(WALK, 0),
-    "draw_conditional must return a position with shapes": lambda: start(
+    "draw_conditional must return its block's new value alone": lambda: start(
         Gibbs(lambda x, key: x[0]), np.zeros(2)
     ),
     "coordinates of one dtype": lambda: start(Sweep(Gibbs(jnp.add)), {"a": 0.0, "k": 1}),

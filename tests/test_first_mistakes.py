@@ -1,0 +1,54 @@
+"""The mistakes that a newcomer makes get an error that names the remedy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from jax.tree_util import Partial
+
+import mcjax
+from mcjax import constraints, diagnostics, smc
+
+STARTS = {"a": np.ones(2), "b": np.ones(2)}
+FRAME = pd.DataFrame({"group": [0, 1, 1], "y": [0.1, 0.2, 0.3]})
+
+
+def normal(x):
+    return -jnp.sum(x**2) / 2
+
+
+def model(**changes):
+    functions = {
+        "draw_initial": lambda t, key: jax.random.normal(key),
+        "draw_transition": lambda x, t, key: x + jax.random.normal(key),
+        "log_observation": lambda y, x, t: normal(y - x),
+    }
+    return smc.StateSpaceModel(**functions | changes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "call"),
+    [
+        ({"draw_initial": lambda key: 0.0}, "draw_initial.u, key"),
+        ({"draw_transition": lambda key, x, t: jax.random.normal(key)}, "draw_transition.previous, u, key"),
+        ({"log_observation": lambda y, x: 0.0}, "log_observation.y, x, u"),
+    ],
+)
+def test_a_model_with_the_wrong_arguments_is_shown_the_right_ones(changes, call):
+    with pytest.raises(TypeError, match=f"mcjax calls {call}"):
+        smc.run_filter(smc.ParticleFilter(model(**changes), [0.0, 1.0]), 0)
+
+
+def test_a_callback_with_the_wrong_arguments_is_shown_the_right_ones():
+    with pytest.raises(TypeError, match=r"mcjax calls logdensity\(position\)"):
+        mcjax.sample(lambda a, b: a + b, {"a": 0, "b": 0}, 0)
+    with pytest.raises(TypeError, match=r"mcjax calls draw_conditional\(position, .* key"):
+        mcjax.run(mcjax.Gibbs(lambda key, p: p["b"], "a"), STARTS, 0)
+    with pytest.raises(TypeError, match=r"mcjax calls simulate\(position, key\)"):
+        diagnostics.posterior_predictive(lambda key, p: p["a"], {"a": np.ones((2, 3))}, 0)
+
+
+def test_pandas_inside_a_density_is_named():
+    with pytest.raises(IndexError, match="each column with .to_numpy"):
+        mcjax.sample(lambda x: normal(x[FRAME["group"]]), [0, 0], 0)
