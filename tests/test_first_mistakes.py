@@ -52,3 +52,22 @@ def test_a_callback_with_the_wrong_arguments_is_shown_the_right_ones():
 def test_pandas_inside_a_density_is_named():
     with pytest.raises(IndexError, match="each column with .to_numpy"):
         mcjax.sample(lambda x: normal(x[FRAME["group"]]), [0, 0], 0)
+
+
+def test_a_data_frame_as_data_is_refused_with_the_remedy():
+    with pytest.raises(TypeError, match="dict of its numeric columns"):
+        mcjax.sample(Partial(lambda data, x: normal(x - data["y"]), FRAME), 0, 0)
+
+
+def test_a_near_miss_is_told_what_to_pass():
+    kernel = mcjax.RandomWalk(normal, 1.0)
+    result = mcjax.run(kernel, np.zeros(2), 0, num_draws=2)
+    for message, call in {
+        "Pass its .kernel": lambda: mcjax.run(result, np.zeros(2), 0),
+        "pass result.draws": lambda: diagnostics.posterior_predictive(lambda x, key: x, result, 0),
+        "run it with mcjax.run": lambda: mcjax.sample(kernel, 0, 0),
+        "argument order": lambda: mcjax.Block("a", kernel),
+        "Call it first": lambda: smc.simulate(lambda position: model(), 0, num_steps=2),
+    }.items():
+        with pytest.raises(TypeError, match=message):
+            call()

@@ -14,7 +14,7 @@ from mcjax.adaptation.population import PacedState
 from mcjax.adaptation.trajectory import MOST_LEAPFROG
 from mcjax.adaptation.warmup import KIND_CODES, UNSETTLED, Session, WarmupResult, outcome, plan, restored
 from mcjax.core import checks, random
-from mcjax.core.kernel import LogDensity
+from mcjax.core.kernel import Kernel, LogDensity
 from mcjax.core.pytree import PyTree, evolve, named_leaves, pytree_dataclass, ravel
 from mcjax.core.random import Key
 from mcjax.core.transforms import SelfConstrained, Unconstrained
@@ -150,7 +150,11 @@ def sample(
     ((64, 1000), 3.0)
     """
     began = time.monotonic()
-    checks.function("logdensity", logdensity)
+    if isinstance(checks.function("logdensity", logdensity), Kernel):
+        raise TypeError(
+            f"logdensity is a kernel ({type(logdensity).__name__}), but sample builds its own. "
+            "Tune yours with mcjax.warmup, and run it with mcjax.run."
+        )
     key = random.key_words(key)
     check_concrete("sample", logdensity, position, key)
     check_outputs(record, stream)

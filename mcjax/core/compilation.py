@@ -58,6 +58,11 @@ def abstract(tree: PyTree) -> PyTree:
     """Shapes and dtypes alone. Python numbers stay weakly typed, so they adapt to float32 positions."""
 
     def describe(leaf: Any) -> jax.ShapeDtypeStruct:
+        if hasattr(leaf, "columns"):
+            raise TypeError(
+                f"JAX cannot take a {type(leaf).__name__} as data. Pass a dict of its numeric columns, such "
+                'as dict(frame[["x", "y"]]), or frame.to_numpy() for a matrix.'
+            )
         kind = jax.typeof(leaf)
         return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 

@@ -177,6 +177,10 @@ def as_kernel(kernel: Any, name: str = "kernel") -> Kernel:
         return kernel
     if type(kernel).__module__.partition(".")[0] == "blackjax":
         raise TypeError(f"{name} is a BlackJAX algorithm. Wrap it in mcjax.interop.BlackJAX.")
+    if not callable(kernel) and isinstance(getattr(kernel, "kernel", None), Kernel):
+        raise TypeError(f"{name} is a {type(kernel).__name__}. Pass its .kernel.")
+    if isinstance(kernel, str):
+        raise TypeError(f"{name} must be a kernel, but is {kernel!r}. Check the argument order.")
     if not (callable(kernel) and callable(getattr(kernel, "init", None))):
         raise TypeError(
             f"{name} must have init(position, key) and __call__(state, key), but is {type(kernel).__name__}. "

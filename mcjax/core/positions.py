@@ -33,7 +33,10 @@ def _as_array(name: str, leaf: Any) -> Any:
     except ValueError:
         raise ValueError(f"{name} is ragged: its rows differ in length. Give every row one shape.") from None
     if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, but holds {array.dtype} ({type(leaf).__name__}).")
+        remedy = " From a result, pass result.draws." * hasattr(leaf, "draws")
+        raise TypeError(
+            f"{name} must hold real numbers, but holds {array.dtype} ({type(leaf).__name__}).{remedy}"
+        )
     if np.ma.is_masked(leaf):
         raise ValueError(f"{name} has masked entries. Fill them in first.")
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)

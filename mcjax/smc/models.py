@@ -183,6 +183,8 @@ def simulate(model: Any, key: Key | int, *, num_steps: int, inputs: PyTree = Non
     >>> returns.shape
     (50,)
     """
+    if callable(model) and not has(model, "draw_initial"):
+        raise TypeError("model is a function of parameters. Call it first: simulate(model(position), ...).")
     model, inputs, num_steps = (
         as_model(model),
         as_series("inputs", inputs),
