@@ -71,3 +71,11 @@ def test_a_near_miss_is_told_what_to_pass():
     }.items():
         with pytest.raises(TypeError, match=message):
             call()
+
+
+def test_constraint_errors_point_at_the_fault():
+    with pytest.raises(ValueError, match=r"names \['sgima'\], but"):
+        positive = dict.fromkeys(["tau", "sgima"], constraints.Positive())
+        mcjax.sample(normal, {"tau": 1, "sigma": 1}, 0, constraints=positive)
+    with pytest.raises(ValueError, match="np.eye"):
+        mcjax.sample(normal, np.zeros((2, 2)), 0, constraints=constraints.CorrelationCholesky())

@@ -31,7 +31,9 @@ def centre_of(position: PyTree, constraints: Any) -> tuple[PyTree, Constrain | N
     constrain = Constrain(align(constraints, centre))
     centre = jax.tree.map(np.asarray, jax.jit(Constrain.inverse)(constrain, centre))
     _require_finite(
-        centre, "{} breaks its constraint. Give a value on the natural scale, strictly inside the set."
+        centre,
+        "{} breaks its constraint. Give a value on the natural scale, strictly inside the set: such as 1 "
+        "for Positive, equal shares for Simplex, or np.eye(d) for CorrelationCholesky.",
     )
     return centre, constrain
 

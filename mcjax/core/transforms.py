@@ -196,11 +196,9 @@ def align(constraints: Any, position: PyTree, name: str = "position") -> PyTree:
         given = {str(key): value for key, value in constraints.items()}
     else:
         given = dict(zip(keys, constraints, strict=False))
-    if (
-        not keys
-        or set(given) - set(keys)
-        or (not isinstance(constraints, dict) and len(constraints) != len(keys))
-    ):
+    if keys and (unknown := [key for key in given if key not in keys]):
+        raise ValueError(f"constraints names {unknown}, but {name} has only {keys}.")
+    if not keys or (not isinstance(constraints, dict) and len(constraints) != len(keys)):
         raise ValueError(
             f"constraints names {list(constraints) if isinstance(constraints, dict) else len(constraints)} "
             f"entries, but {name} has {keys or 'none: it is one array, which takes one constraint'}."
