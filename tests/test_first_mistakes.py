@@ -79,3 +79,9 @@ def test_constraint_errors_point_at_the_fault():
         mcjax.sample(normal, {"tau": 1, "sigma": 1}, 0, constraints=positive)
     with pytest.raises(ValueError, match="np.eye"):
         mcjax.sample(normal, np.zeros((2, 2)), 0, constraints=constraints.CorrelationCholesky())
+
+
+def test_a_warning_names_the_part_of_a_cycle_as_code():
+    kernel = mcjax.Cycle(mcjax.Gibbs(lambda p, key: p["b"], "a"), mcjax.Gibbs(lambda p, key: jnp.nan, "b"))
+    with pytest.warns(mcjax.SamplingWarning, match=r"\(info\[1\]\.nonfinite;"):
+        assert mcjax.run(kernel, STARTS, 0, num_draws=2).info[1].nonfinite.all()

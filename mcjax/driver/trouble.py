@@ -1,5 +1,7 @@
 """Putting into words what kernels flagged inside compiled code."""
 
+import re
+
 import numpy as np
 
 from mcjax.core import checks
@@ -10,8 +12,8 @@ MESSAGES = {
     "diverged": (
         "diverged",
         "The draws may miss a region of high curvature, or trajectories leave the support. Use a smaller "
-        "step size (in sample, a higher target_acceptance), reparameterise (non-centred, for a funnel), "
-        "or declare the bounds with constraints=.",
+        "step size (in sample or warmup, a higher target_acceptance), reparameterise (non-centred, for a "
+        "funnel), or declare the bounds with constraints=.",
     ),
     "nonfinite": (
         "met a NaN or infinite density or gradient, and were rejected",
@@ -44,10 +46,15 @@ def trouble_messages(result: Result) -> list[str]:
             what, remedy = MESSAGES[kind]
             chains = np.flatnonzero(counts)
             messages.append(
-                f"{counts.sum():,} of {result.num_chains * result.num_steps:,} steps {what} (info.{name}; "
-                f"chain{'s' * (len(chains) > 1)} {checks.list_some(chains)}). {remedy}"
+                f"{counts.sum():,} of {result.num_chains * result.num_steps:,} steps {what} "
+                f"({_as_code(name)}; chain{'s' * (len(chains) > 1)} {checks.list_some(chains)}). {remedy}"
             )
     return messages + _precision_messages(result)
+
+
+def _as_code(name: str) -> str:
+    """A name in `counts` as the expression that finds it in the info."""
+    return re.sub(r"\.(\d+)(?=\.)", r"[\1]", "info." + re.sub(r"^info\.(?=\d)", "", name))
 
 
 def _precision_messages(result: Result) -> list[str]:
