@@ -1,7 +1,9 @@
 """How results show themselves: in a few lines at a prompt, and as a table in a notebook."""
 
 import dataclasses
+import functools
 import html
+import inspect
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
@@ -55,6 +57,23 @@ def describe(value: Any, depth: int = 0) -> str:
     if isinstance(value, Mapping | list | tuple):
         return _describe_container(value, depth)
     return f"<{getattr(value, '__name__', type(value).__name__)}>"
+
+
+def as_call(node: Any) -> str:
+    """A dataclass's `repr` with every setting at any depth, but only the shapes of its data."""
+
+    def show(value: Any) -> str:
+        if isinstance(value, functools.partial):
+            keywords = [f"{name}={describe(item)}" for name, item in value.keywords.items()]
+            arguments = [show(value.func), *map(describe, value.args), *keywords]
+            return f"{type(value).__name__}({', '.join(arguments)})"
+        if type(value) is tuple:
+            return f"({', '.join(map(show, value))}{',' * (len(value) == 1)})"
+        is_data = isinstance(value, jax.Array | np.ndarray | np.generic)
+        return describe(value) if is_data or inspect.isfunction(value) else repr(value)
+
+    shown = [f"{f.name}={show(getattr(node, f.name))}" for f in dataclasses.fields(node) if f.repr]
+    return f"{type(node).__name__}({', '.join(shown)})"
 
 
 def printable(name: str) -> str:

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.core.display import as_call
+
 PyTree = Any
 Scalar = Any  # a Python number, or a NumPy or JAX array of shape ()
 T = TypeVar("T")
@@ -71,9 +73,9 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
     A function that is itself a pytree, such as `jax.tree_util.Partial(f, data)`, gives its data as leaves.
     JAX rebuilds instances without `__post_init__`, so checks there see only what a caller passed.
     """
-    is_displayed = hasattr(cls, "_repr_html_")  # A result keeps the compact repr that it inherits.
-    options = {"init": "__init__" not in vars(cls), "repr": not is_displayed}
-    cls = dataclasses.dataclass(frozen=True, eq=False, **options)(cls)
+    if not hasattr(cls, "_repr_html_") and "__repr__" not in vars(cls):  # A result inherits its own.
+        cls.__repr__ = as_call  # type: ignore[method-assign, assignment]
+    cls = dataclasses.dataclass(frozen=True, eq=False, repr=False, init="__init__" not in vars(cls))(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     fixed = tuple(field.name for field in fields if field.metadata.get("static"))
     traced = tuple(field.name for field in fields if field.name not in fixed)

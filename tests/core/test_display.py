@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from mcjax import Estimate, pytree_dataclass
+from mcjax import Block, Cycle, Estimate, RandomWalk, pytree_dataclass
 from mcjax.core.display import describe, displayed
 
 
@@ -51,3 +51,12 @@ def test_subclasses_inherit_the_display():
 
     result = Richer(1.0, 0.1, 100.0, np.zeros(900))
     assert "draws=float64[900]" in repr(result) and "float64[900]" in result._repr_html_()
+
+
+def test_a_kernel_shows_its_tuning_but_not_its_data():
+    def joint(data, position):
+        return 0.0
+
+    walk = RandomWalk(jax.tree_util.Partial(joint, np.ones((40, 5))), np.float32(0.25))
+    text = repr(Cycle(Block(walk, "a"), Block(walk, "b")))
+    assert text.count("logdensity=Partial(<joint>, float64[40,5]), scale=0.25") == 2 and len(text) < 500
