@@ -85,3 +85,10 @@ def test_a_warning_names_the_part_of_a_cycle_as_code():
     kernel = mcjax.Cycle(mcjax.Gibbs(lambda p, key: p["b"], "a"), mcjax.Gibbs(lambda p, key: jnp.nan, "b"))
     with pytest.warns(mcjax.SamplingWarning, match=r"\(info\[1\]\.nonfinite;"):
         assert mcjax.run(kernel, STARTS, 0, num_draws=2).info[1].nonfinite.all()
+
+
+@pytest.mark.parametrize("stream", [None, mcjax.Stream()])
+def test_a_summary_takes_names(stream):
+    kernel = mcjax.Gibbs(lambda p, key: {"a": jax.random.uniform(key), "b": 5 + jax.random.uniform(key)})
+    table = mcjax.run(kernel, STARTS, 0, num_draws=30, stream=stream).summary("b")
+    assert table.names == ["b"] and 5 < table["mean"].item() < 6

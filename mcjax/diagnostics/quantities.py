@@ -65,6 +65,27 @@ def fraction(name: str, value: Any) -> float:
     return checks.probability(name, value)
 
 
+def as_names(names: Any, example: str) -> list[str]:
+    wanted = list(names) if np.iterable(names) and not isinstance(names, str) else [names]
+    if not wanted or not all(isinstance(name, str) for name in wanted):
+        raise TypeError(f"names must be a name or a list of names, such as {example!r}, but is {names!r}.")
+    return list(map(str, wanted))
+
+
+def locate(known: list[str], names: Any) -> np.ndarray:
+    """The indices of `names` among the `known`, in the order asked. "theta" means all its entries."""
+    found = []
+    places = {name: index for index, name in enumerate(known)}
+    for name in as_names(names, known[0]):
+        if (exact := places.get(name, places.get(name.replace(", ", ",")))) is not None:
+            found.append(exact)
+        elif entries := [i for i, entry in enumerate(known) if entry.startswith((f"{name}[", f"{name}."))]:
+            found.extend(entries)
+        else:
+            raise ValueError(f"names has {name!r}, but the quantities are {checks.list_some(known)}.")
+    return np.array(list(dict.fromkeys(found)))
+
+
 class Quantities:
     """The scalar entries of a pytree whose leaves are (chain, draw, ...), numbered in JAX's leaf order."""
 

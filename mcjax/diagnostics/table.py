@@ -10,7 +10,7 @@ from mcjax.core.display import html_table, printable
 from mcjax.core.optional import require
 from mcjax.core.pytree import PyTree
 from mcjax.diagnostics import batch
-from mcjax.diagnostics.quantities import Quantities
+from mcjax.diagnostics.quantities import Quantities, locate
 
 _COLUMNS = ("mean", "sd", "5%", "50%", "95%", "mcse_mean", "ess_bulk", "ess_tail", "rhat")
 _MAX_ROWS = 40
@@ -49,7 +49,7 @@ class Summary:
         if heading not in self.columns:
             raise KeyError(
                 f"No column {heading!r}. The columns are {', '.join(self.columns)}; "
-                "for a row, use .to_pandas().loc[name]."
+                "for a row, use summary(name) or .to_pandas().loc[name]."
             )
         return self.columns[heading]
 
@@ -137,8 +137,10 @@ def _summarize(x: np.ndarray) -> np.ndarray:
     return np.stack([mean, sd, *quantiles, np.where(np.isnan(bulk), np.nan, error), bulk, tail, rhat], axis=1)
 
 
-def summary(draws: PyTree) -> Summary:
+def summary(draws: PyTree, names: str | Sequence[str] | None = None) -> Summary:
     """The mean, sd, 5%, 50% and 95% quantiles, mcse_mean, ess_bulk, ess_tail and rhat of every quantity.
+
+    `names` chooses rows, as in the plots: "mu", "theta[2]", "theta" for all its entries, or a list.
 
     >>> rng = np.random.default_rng(0)
     >>> table = summary({"mu": rng.normal(size=(4, 1000)), "theta": rng.normal(size=(4, 1000, 1, 2))})
@@ -148,4 +150,8 @@ def summary(draws: PyTree) -> Summary:
     True
     """
     quantities = Quantities(draws)
-    return Summary(quantities.names(), dict(zip(_COLUMNS, quantities.map(_summarize).T, strict=True)))
+    known = quantities.names()
+    rows = np.arange(len(known)) if names is None else locate(known, names)
+    ordered, places = np.unique(rows, return_inverse=True)
+    columns = quantities.map(_summarize, ordered)[places].T
+    return Summary([known[row] for row in rows], dict(zip(_COLUMNS, columns, strict=True)))

@@ -3,6 +3,7 @@
 import dataclasses
 import html
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 
 from mcjax import diagnostics
 from mcjax.core.pytree import PyTree, named_leaves, ravel, size
-from mcjax.diagnostics.quantities import Quantities
+from mcjax.diagnostics.quantities import Quantities, locate
 from mcjax.driver import conversion, streaming
 from mcjax.driver.checkpoint import Checkpoint
 
@@ -51,16 +52,16 @@ class Result:
     interrupted: bool
     resumed: bool = False
 
-    def summary(self) -> "diagnostics.Summary":
-        """A table of estimates and diagnostics, one row for each quantity."""
+    def summary(self, names: str | Sequence[str] | None = None) -> "diagnostics.Summary":
+        """A table of estimates and diagnostics, one row for each quantity, or for those in `names`."""
         if jax.tree.leaves(self.draws):
-            return diagnostics.summary(self.draws)
+            return diagnostics.summary(self.draws, names)
         if self.statistics is None:
             raise ValueError("This run kept nothing to summarise. Pass record= or stream= to keep something.")
         mean, variance, mcse, rhat = (
             ravel(getattr(self.statistics, n)) for n in ("mean", "variance", "mcse", "rhat")
         )
-        names = Quantities(jax.tree.map(lambda leaf: leaf[None, None], self.statistics.mean)).names()
+        known = Quantities(jax.tree.map(lambda leaf: leaf[None, None], self.statistics.mean)).names()
         columns = {
             "mean": mean,
             "sd": variance**0.5,
@@ -68,7 +69,8 @@ class Result:
             "ess_mean": variance / mcse**2,
             "rhat": rhat,
         }
-        return diagnostics.Summary(names, columns)
+        rows = np.arange(len(known)) if names is None else locate(known, names)
+        return diagnostics.Summary([known[row] for row in rows], {h: c[rows] for h, c in columns.items()})
 
     def efficiency(self) -> "diagnostics.Summary":
         """Each quantity's effective sample size (bulk, or of the mean if streamed) over what it cost.

@@ -8,9 +8,10 @@ import numpy as np
 
 from mcjax.core import checks
 from mcjax.core.estimate import Estimate
+from mcjax.diagnostics.quantities import as_names
 from mcjax.plot import canvas
 from mcjax.plot.canvas import Axes, Canvas
-from mcjax.plot.inputs import Names, as_names, as_vector
+from mcjax.plot.inputs import Names, as_vector
 from mcjax.scaling.curves import Scaling, fit_power
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from mcjax.core import checks
 from mcjax.core.positions import _is_number_list
 from mcjax.core.pytree import PyTree, named_leaves
-from mcjax.diagnostics.quantities import Quantities, host_array
+from mcjax.diagnostics.quantities import Quantities, as_names, host_array, locate
 from mcjax.driver.result import Result
 from mcjax.driver.scan import Trace
 
@@ -44,29 +44,13 @@ def read(quantities: Quantities, index: int) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def as_names(names: Any, example: str) -> list[str]:
-    wanted = list(names) if np.iterable(names) and not isinstance(names, str) else [names]
-    if not wanted or not all(isinstance(name, str) for name in wanted):
-        raise TypeError(f"names must be a name or a list of names, such as {example!r}, but is {names!r}.")
-    return list(map(str, wanted))
-
-
 def find(quantities: Quantities, names: Names, max_panels: int) -> tuple[np.ndarray, int]:
     """The quantities that `names` asks for, in its order, and how many of them may be shown."""
     max_panels = checks.count("max_panels", max_panels)
     if names is None:
         return np.arange(quantities.size), max_panels
     wanted = as_names(names, quantities.name(0))
-    known, found = quantities.names(), []
-    places = {name: index for index, name in enumerate(known)}
-    for name in wanted:
-        if (exact := places.get(name, places.get(name.replace(", ", ",")))) is not None:
-            found.append(exact)
-        elif entries := [i for i, entry in enumerate(known) if entry.startswith((f"{name}[", f"{name}."))]:
-            found.extend(entries)
-        else:
-            raise ValueError(f"names has {name!r}, but the quantities are {checks.list_some(known)}.")
-    return np.array(list(dict.fromkeys(found))), max(max_panels, len(wanted))
+    return locate(quantities.names(), wanted), max(max_panels, len(wanted))
 
 
 def match(name: str, tree: PyTree, names: list[str], length: int | None = None) -> list[Any]:

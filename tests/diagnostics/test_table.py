@@ -67,3 +67,13 @@ def test_mistakes_are_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match="pip install pandas"):
         table.to_pandas()
+
+
+def test_names_choose_rows_in_the_order_asked():
+    draws = autoregression(0, (4, 50, 4), 0.5)
+    draws = {"a": draws[..., :2], "ab": draws[..., 2], "c": draws[..., 3]}
+    table = summary(draws, ["c", "a"])
+    assert table.names == ["c", "a[0]", "a[1]"]
+    np.testing.assert_allclose(table.to_pandas(), summary(draws).to_pandas().loc[table.names])
+    with pytest.raises(ValueError, match="names has 'b'"):
+        summary(draws, "b")
