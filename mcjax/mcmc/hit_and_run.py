@@ -101,13 +101,15 @@ class HitAndRun(ShrinkingKernel):
         return proposed, proposed.logdensity - state.logdensity
 
     def _at(self, position: PyTree) -> PolytopeState:
-        x = ravel(position)
-        slack = jnp.asarray(self.bounds, x.dtype) - self._product(x)
-        logdensity = evaluate(self.logdensity, position).logdensity
+        slack, logdensity = self._slack(position), evaluate(self.logdensity, position).logdensity
         return PolytopeState(position, jnp.where(jnp.all(slack > 0), logdensity, -jnp.inf), slack)
 
     def _contains(self, position: PyTree) -> jax.Array:
-        return jnp.all(self._at(position).slack > 0)
+        return jnp.all(self._slack(position) > 0)
+
+    def _slack(self, position: PyTree) -> jax.Array:
+        x = ravel(position)
+        return jnp.asarray(self.bounds, x.dtype) - self._product(x)
 
     def _product(self, x: jax.Array) -> jax.Array:
         return jnp.matmul(jnp.asarray(self.matrix, x.dtype), x, precision="highest")

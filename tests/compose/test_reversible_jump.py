@@ -88,7 +88,8 @@ def test_births_and_deaths_among_nested_models_are_reversible():
 
 def test_jumps_respect_the_bounds_that_kernels_hold():
     """The interval (0, 1) has mass 1, and the positive quarter of a normal π / 2."""
-    interval = mcjax.HitAndRun([[-1], [1]], [0, 1])
+    # Its density takes the whole vector, and its bounds the block alone.
+    interval = mcjax.Block(mcjax.HitAndRun([[-1], [1]], [0, 1], logdensity=lambda x: 0 * x[0]), 0)
     quarter = mcjax.Sweep(mcjax.GaussianGibbs(lambda x: -x @ x / 2, lower=0))
     kernel = ReversibleJump([interval, quarter], [Jump.append(0, NORMAL)])
     positions = {"model": np.zeros(2000, int), "parameters": (np.full((2000, 1), 0.5), np.ones((2000, 2)))}
