@@ -82,7 +82,7 @@ class Parts(Kernel):
         for kernel, part in zip(self.kernels, parts, strict=True):
             if not hasattr(part, "position"):
                 raise TypeError(f"{type(kernel).__name__}'s state needs a `position` field to be composed.")
-        check_company(self.kernels, parts[0].position, type(self).__name__)
+        check_company(self, parts[0].position)
         keys = (key for key in map(estimator_key, parts) if key is not None and self._shares_estimator)
         return self._at(parts[0].position, parts, next(keys, None))
 

@@ -96,7 +96,8 @@ class PMMH(PseudoMarginal):
     the scale and the metric.
 
     The filter's randomness is part of the chain. So a `Cycle` or `Mixture` refuses any other kernel that
-    moves what the filter reads, or moves the path, which PMMH has integrated out.
+    moves what the filter reads, or moves the path, which PMMH has integrated out. Only a `Gibbs` draw of
+    the whole path, after PMMH in a `Cycle`, is allowed.
 
     Args:
         logprior: of the parameters.

@@ -1,5 +1,6 @@
 import contextlib
 import dataclasses
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +54,7 @@ def test_pmmh_is_exact_with_four_particles_and_composes(posterior):
 
 
 def gibbs(block):
-    return mcjax.Gibbs(lambda position, key: position[block], block)
+    return mcjax.Gibbs(lambda position, key: jnp.full_like(position[block], position["variance"]), block)
 
 
 def nested_in_constraints(*parts):
@@ -70,6 +71,8 @@ def walk(block):
 
 FIXED, FREE = smc.ParticleFilter(LEVEL, LEVEL_DATA), smc.ParticleFilter(model, LEVEL_DATA)
 MARGINAL = mcjax.Block(smc.PMMH(hyperprior, FREE, 1.0), "variance")
+PATH, FROM_OLD_PATH = gibbs("path"), mcjax.Gibbs(lambda position, key: position["path"][::-1], "path")
+BY_SITES = mcjax.Block(mcjax.Sweep(mcjax.Gibbs(lambda position, index, key: position["variance"])), "path")
 BY_HAND = mcjax.PseudoMarginal(
     mcjax.RandomWalk(lambda p, key: p["hyper"] + smc.run_filter(FREE, key, position=p).log_evidence, 1.0)
 )
@@ -88,6 +91,19 @@ BY_HAND = mcjax.PseudoMarginal(
         ),
         (nested_in_constraints, (MARGINAL, mcjax.Repeat(walk("hyper"), 2)), None),
         (mcjax.Cycle, (MARGINAL, mcjax.Cycle(gibbs("path"), gibbs("hyper"))), None),
+        (
+            mcjax.Cycle,
+            (gibbs("hyper"), MARGINAL, mcjax.Block(mcjax.Gibbs(PATH.draw_conditional), "path")),
+            None,
+        ),
+        (partial(mcjax.Cycle, order="palindromic"), (PATH, MARGINAL), None),
+        (mcjax.Mixture, (mcjax.Cycle(MARGINAL, PATH), walk("hyper")), None),
+        (mcjax.Cycle, (PATH, MARGINAL), "'path' would lag"),
+        (mcjax.Mixture, (MARGINAL, PATH), "'path' would lag"),
+        (partial(mcjax.Cycle, order="permuted"), (MARGINAL, PATH), "'path' would lag"),
+        (mcjax.Cycle, (mcjax.Cycle(MARGINAL, PATH), MARGINAL), "'path' would lag"),
+        (mcjax.Cycle, (MARGINAL, FROM_OLD_PATH), "'path' would lag"),
+        (mcjax.Cycle, (MARGINAL, BY_SITES), "'path' would lag"),
     ],
 )
 def test_only_exact_company_is_allowed_beside_pmmh(combine, parts, message):
