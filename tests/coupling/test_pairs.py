@@ -20,6 +20,7 @@ COUNT = 16_000
 QUICK = {"xla_backend_optimization_level": 0}  # compiling is all the cost here
 METRIC = np.array([[1.5, 0.5], [0.5, 0.6]])
 X, Y = np.array([0.3, -0.2]), np.array([0.9, 0.3])
+GRID = np.stack(np.meshgrid(*[np.linspace(-6, 6, 241)] * 2), -1).reshape(-1, 2)
 
 
 def skewed(x):
@@ -110,12 +111,11 @@ def test_other_steps_meet_as_often_as_their_proposals_overlap(steps, name):
 
 def assert_maximal_hastings(kernel, centre, covariance, **options):
     """The chains meet if they share a proposal from N(centre(x), covariance), and both accept it."""
-    grid = np.stack(np.meshgrid(*[np.linspace(-6, 6, 241)] * 2), -1).reshape(-1, 2)
     noise = stats.multivariate_normal(cov=covariance)
 
     def moves_from(x):
-        forward = noise.logpdf(grid - centre(x))
-        ratio = skewed_rows(grid) + noise.logpdf(x - centre(grid)) - skewed_rows(x) - forward
+        forward = noise.logpdf(GRID - centre(x))
+        ratio = skewed_rows(GRID) + noise.logpdf(x - centre(GRID)) - skewed_rows(x) - forward
         return np.exp(forward), np.exp(np.minimum(ratio, 0))
 
     proposals, acceptances = np.min([moves_from(X[None]), moves_from(Y[None])], axis=0)
@@ -145,6 +145,49 @@ def test_a_walk_joins_hmc_only_where_none_is():
     assert Coupled(WithCoupling(hmc, "common")).kernel.kernel is hmc
     mapped = Coupled(mcjax.Transformed(mcjax.NUTS(skewed, 0.4), jnp.sinh, jnp.arcsinh))
     assert [type(part) for part in Coupled(mapped).kernel.kernel.kernels] == [mcjax.NUTS, mcjax.RandomWalk]
+
+
+def test_coupled_nuts_keeps_the_target_in_each_chain_and_meets():
+    """From exact, independent starts: exp(x₀) is Gamma(2), and x₁ − x₀/2 is N(0, ½)."""
+    rng, coupled = np.random.default_rng(0), Coupled(mcjax.NUTS(skewed, 0.5, max_depth=3))
+    first = np.log(rng.gamma(2, size=(2, 3000)))
+    starts = np.stack([first, first / 2 + rng.normal(0, 0.5**0.5, first.shape)], -1)
+
+    def run(x, y, key):
+        return mcjax.scan(coupled, coupled.init((x, y), key), key, 20, record=lambda *_: None)[0]
+
+    pair = jax.device_get(jax.jit(jax.vmap(run), compiler_options=QUICK)(*starts, random.split(0, 3000)))
+    for x in pair.position:
+        assert stats.kstest(np.exp(x[:, 0]), stats.gamma(2).cdf).pvalue > 1e-4
+        assert stats.kstest(x[:, 1] - x[:, 0] / 2, stats.norm(0, 0.5**0.5).cdf).pvalue > 1e-4
+    assert np.array_equal(pair.met, np.equal(*pair.position).all(1)) and pair.met.mean() > 0.5
+
+
+def test_a_mixture_of_proposals_meets_as_often_as_quadrature_says():
+    parts = [(0.3, 1.0, 0.0, 0.4), (0.7, 0.5, 0.6, 0.9)]  # the weight, then N(slope x + shift, scale²)
+
+    def proposal(slope, shift, scale):
+        return (
+            lambda x, key: slope * x + shift + scale * random.normal(key, (2,)),
+            lambda y, x: jax.scipy.stats.norm.logpdf(y, slope * x + shift, scale).sum(),
+        )
+
+    def density(y, x):
+        return sum(w * stats.norm.pdf(y, a * x + b, s).prod(1) for w, a, b, s in parts)
+
+    def alone(x, rng):
+        _, slope, shift, scale = np.array(parts)[rng.choice(2, COUNT, p=[0.3, 0.7])].T[..., None]
+        y = rng.normal(slope * x + shift, scale)
+        return metropolis(x, y, rng, np.log(density(x, y) / density(y, x)))
+
+    def moves_from(x):
+        ratio = np.exp(skewed_rows(GRID) - skewed_rows(x)) * density(x, GRID) / density(GRID, x)
+        return density(GRID, x), np.minimum(ratio, 1)
+
+    kernel = mcjax.ProposalMixture(skewed, [proposal(*part[1:]) for part in parts], weights=[0.3, 0.7])
+    proposals, acceptances = np.min([moves_from(X[None]), moves_from(Y[None])], axis=0)
+    expected = proposals @ acceptances * 0.05**2
+    assert assert_coupling(kernel, alone) == pytest.approx(expected, abs=4 * 0.5 / COUNT**0.5)
 
 
 def test_an_asymmetric_proposal():
