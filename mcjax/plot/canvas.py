@@ -12,7 +12,7 @@ Axes = Any  # one matplotlib Axes, or an array of them
 
 # Red is kept for trouble, and grey for the crowd of chains.
 COLORS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c564b", "#7b52ab", "#999933")
-MAIN, TROUBLE, GREY = COLORS[0], "#d62728", "0.5"
+TROUBLE, GREY = "#d62728", "0.5"
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _TIGHT = {"fontsize": "x-small", "columnspacing": 0.8, "handlelength": 1.4, "handletextpad": 0.5}
 _MAX_LABEL = 28
@@ -27,6 +27,12 @@ class Canvas:
         self.is_new = ax is None
         self.panels = _new_panels(count, columns, size) if ax is None else _given_panels(ax, count)
         self._keys: dict[str, Any] = {}
+        taken = _colors_in(self.panels)
+        self.colors = sorted(COLORS, key=taken.__contains__)  # Those of an earlier picture come last.
+        self.color, self.is_overlay = self.colors[0], bool(taken)
+        self._views = [(p, p.get_xlim(), p.get_ylim()) for p in self.panels if taken and p.has_data()]
+        for panel, _, _ in self._views:
+            panel.autoscale()
 
     def key(self, text: str, artist: Any) -> None:
         """Enter an artist in the legend, unless one is there under this text."""
@@ -34,6 +40,11 @@ class Canvas:
 
     def finish(self, *notes: str) -> Axes:
         """Add the legend and the notes, which say what is left out."""
+        for panel, *views in self._views:  # The earlier picture stays in view.
+            for letter, view in zip("xy", views, strict=True):
+                ends = *view, *getattr(panel, f"get_{letter}lim")()
+                if min(ends) > 0 or getattr(panel, f"get_{letter}scale")() == "linear":
+                    getattr(panel, f"set_{letter}bound")(min(ends), max(ends))
         first = next(panel for panel in self.panels if panel.get_visible())
         figure, note = first.figure, " ".join(filter(None, notes))
         inches = figure.bbox.width / figure.dpi if self.is_new else _width(first)
@@ -69,6 +80,15 @@ class Canvas:
             line.set(linewidth=1.5, alpha=1)
         for slot, text in zip(legend.get_texts(), self._keys, strict=True):
             slot.set(text=printable(text), **_PLAIN)
+
+
+def _colors_in(panels: np.ndarray) -> set[str]:
+    """Those of `COLORS` that the panels already show."""
+    from matplotlib.colors import to_hex
+
+    found = [line.get_color() for panel in panels for line in panel.lines]
+    found += [p.get_facecolor() if p.get_fill() else p.get_edgecolor() for a in panels for p in a.patches]
+    return set(map(to_hex, found)) & set(COLORS)
 
 
 def _new_panels(count: int, columns: int, size: tuple[float, float]) -> np.ndarray:
@@ -172,7 +192,7 @@ def rug(panel: Axes, places: Any, height: float = 0.03, **style: Any) -> Any:
     return panel.plot(places, np.full(len(places), height), scaley=False, **style)[0]
 
 
-def band(panel: Axes, x: Any, lower: Any, upper: Any, color: Any = MAIN, **style: Any) -> Any:
+def band(panel: Axes, x: Any, lower: Any, upper: Any, color: Any, **style: Any) -> Any:
     return panel.fill_between(x, lower, upper, **{"color": color, "alpha": 0.25, "linewidth": 0} | style)
 
 

@@ -31,7 +31,7 @@ def trace(draws: Any, names: Names = None, *, max_panels: int = 6, ax: Axes = No
         if chain_note:
             lower, upper = (end.reduceat(end.reduce(x), starts) for end in (np.fmin, np.fmax))
             page.key("range of all chains", canvas.band(panel, starts, lower, upper, canvas.GREY))
-        for chain, color in zip(chains, canvas.COLORS, strict=False):
+        for chain, color in zip(chains, page.colors, strict=False):
             steps, is_stuck = canvas.outline(x[chain]), (x[chain] == x[chain, 0]).all()
             style = {"linewidth": 1.6, "zorder": 3} if is_stuck else {"linewidth": 0.7, "alpha": 0.8}
             marker = "." if sample.shape[1] < 20 else ""
@@ -75,7 +75,7 @@ def rank(
         if chain_note:
             lower, upper = (np.append(end, end[-1]) for end in (heights.min(axis=0), heights.max(axis=0)))
             page.key("range of all chains", canvas.band(panel, edges, lower, upper, canvas.GREY, step="post"))
-        for chain, color in zip(chains, canvas.COLORS, strict=False):
+        for chain, color in zip(chains, page.colors, strict=False):
             page.key(f"chain {chain}", panel.stairs(heights[chain], edges, baseline=None, color=color))
         panel.axhline(1, color=canvas.GREY, linestyle="--", linewidth=0.8)
         panel.set(xlim=(0, 1), ylim=(0, max(2, 1.05 * heights.max())))
@@ -118,9 +118,10 @@ def autocorrelation(
         if chain_note:
             ends = np.fmin.reduce(curve[:, lags]), np.fmax.reduce(curve[:, lags])
             page.key("range of all chains", canvas.band(panel, lags, *ends, canvas.GREY))
-        for chain, color in zip(chains if len(chains) > 1 else (), canvas.COLORS, strict=False):
+        for chain, color in zip(chains if len(chains) > 1 else (), page.colors, strict=False):
             page.key(f"chain {chain}", panel.plot(lags, curve[chain, lags], color=color, linewidth=0.8)[0])
-        (line,) = panel.plot(lags, mean[lags], color="black", linewidth=1.6)
+        color, dashes = ("black", page.is_overlay) if len(chains) > 1 else (page.color, False)
+        (line,) = panel.plot(lags, mean[lags], "--" if dashes else "-", color=color, linewidth=1.6)
         if len(chains) > 1:
             page.key("mean of all chains", line)
         panel.axhline(0, color=canvas.GREY, linewidth=0.8)

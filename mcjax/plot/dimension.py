@@ -48,7 +48,7 @@ def scaling(
     chosen = list(curves) if names is None else as_names(names, next(iter(curves)))
     chosen = [checks.choice("names", name, curves) for name in chosen]
     page = Canvas(ax, size=(6.4, 4.2))
-    panel, styles = page.panels[0], zip(itertools.cycle(canvas.COLORS), itertools.cycle("osD"))
+    panel, styles = page.panels[0], zip(itertools.cycle(page.colors), itertools.cycle("osD"))
     for name, (color, marker) in zip(chosen, styles, strict=False):
         curve = curves[name]
         cost, errors = np.where(_is_drawable(curve.cost), curve.cost, np.nan), 2 * curve.standard_error

@@ -47,7 +47,7 @@ def marginals(
     for panel, quantity, true in zip(page.panels, shown, truths, strict=True):
         facts, medians = quantity.facts(sample.is_chain), _chain_medians(quantity.values)
         if not np.isnan(quantity.values).all():
-            facts.append(_histogram(panel, quantity, sample.weights, medians))
+            facts.append(_histogram(panel, quantity, sample.weights, medians, page.color))
         if len(medians) > 1:
             page.key("each chain's median", canvas.rug(panel, np.unique(medians), color="0.25", ms=4))
         if true is not None:
@@ -72,7 +72,9 @@ def _extent(x: np.ndarray, weights: np.ndarray | None, medians: np.ndarray) -> t
     return (min(lower, medians.min()), max(upper, medians.max())) if len(medians) > 1 else (lower, upper)
 
 
-def _histogram(panel: Axes, quantity: Shown, weights: np.ndarray | None, medians: np.ndarray) -> str:
+def _histogram(
+    panel: Axes, quantity: Shown, weights: np.ndarray | None, medians: np.ndarray, color: str
+) -> str:
     x = quantity.values.ravel()
     kept = ~np.isnan(x) if weights is None else ~np.isnan(x) & (weights > 0)
     if not kept.any():
@@ -80,7 +82,7 @@ def _histogram(panel: Axes, quantity: Shown, weights: np.ndarray | None, medians
     x, weights = x[kept], None if weights is None else weights[kept] / weights[kept].sum()
     lower, upper = _extent(x, weights, medians)
     if lower == upper:
-        panel.vlines(lower, 0, 1, color=canvas.MAIN, linewidth=4)
+        panel.vlines(lower, 0, 1, color=color, linewidth=4)
         panel.set(xticks=[lower], ylim=(0, 1.05))
         canvas.label(panel, y="probability")
         return ""
@@ -98,9 +100,9 @@ def _histogram(panel: Axes, quantity: Shown, weights: np.ndarray | None, medians
         canvas.whole_ticks(panel.xaxis)
     mass = np.histogram(x, edges, weights=weights)[0] / (len(x) if weights is None else 1)
     if is_exact and len(mass) <= 30:
-        panel.bar(edges[:-1] + 0.5, mass, 0.8, color=canvas.MAIN, alpha=0.6)
+        panel.bar(edges[:-1] + 0.5, mass, 0.8, color=color, alpha=0.6)
     else:
-        panel.stairs(mass / np.diff(edges), edges, fill=True, color=canvas.MAIN, alpha=0.6)
+        panel.stairs(mass / np.diff(edges), edges, fill=True, color=color, alpha=0.6)
     canvas.label(panel, y="probability" if is_exact else "density")
     beyond = 1 - mass.sum()
     return f"{100 * beyond:.2g}% off the axis" if beyond > 1e-6 else ""
@@ -145,7 +147,7 @@ def pairs(
             panel.set_visible(False)
             continue
         for (text, _, style), x, y in zip(layers, points[column], points[row + 1], strict=True):
-            (dots,) = panel.plot(x, y, linestyle="", rasterized=True, **style)
+            (dots,) = panel.plot(x, y, linestyle="", rasterized=True, **{"color": page.color} | style)
             if text:
                 page.key(text, dots)
         for axis, quantity in ((panel.xaxis, shown[column]), (panel.yaxis, shown[row + 1])):
@@ -175,7 +177,7 @@ def _layers(
         which = "some from every chain" if num_chains > 1 else "evenly spaced"
         notes = [canvas.some(len(plain), diverged.size, "draws", which)]
     dot = {"marker": "o", "markeredgewidth": 0, "markersize": 2.5}
-    layers = [("", plain, dot | {"color": canvas.MAIN, "alpha": 0.35 if len(plain) > 500 else 0.8})]
+    layers = [("", plain, dot | {"alpha": 0.35 if len(plain) > 500 else 0.8})]
     if len(red := np.flatnonzero(diverged)):
         text = canvas.counted(len(red), "divergence") + f" ({_MAX_POINTS:,} shown)" * (len(red) > _MAX_POINTS)
         layers.append(

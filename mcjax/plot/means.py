@@ -68,8 +68,9 @@ def running_mean(
                 running = _of_independent(x[0] - origin, sample.weights, counts)
         mean, reach = origin + running.mean, stdtrit(running.freedom, (1 + level) / 2) * running.error
         known, lower, upper = np.isfinite(reach), mean - reach, mean + reach
-        page.key("mean so far", panel.plot(counts, mean, color=canvas.MAIN, marker="." * (num_draws < 20))[0])
-        page.key(f"{100 * level:g}% band", canvas.band(panel, counts[known], lower[known], upper[known]))
+        page.key("mean so far", panel.plot(counts, mean, color=page.color, marker="." * (num_draws < 20))[0])
+        band = canvas.band(panel, counts[known], lower[known], upper[known], page.color)
+        page.key(f"{100 * level:g}% band", band)
         if true is not None:
             page.key("truth", panel.axhline(true, color="black", linestyle="--", linewidth=1))
         late = counts >= num_draws / 20  # The first few draws would set the scale, and flatten the rest.

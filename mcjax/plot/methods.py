@@ -34,7 +34,7 @@ def swaps(result: Any, *, betas: Any = None, ax: Axes = None) -> Axes:
         raise ValueError(f"betas must have {len(levels)} levels for {len(mean)} pairs, but has {len(betas)}.")
     page, middles = Canvas(ax), levels[:-1] + 0.5
     panel = page.panels[0]
-    panel.bar(middles, mean, 0.85, color=canvas.MAIN, alpha=0.6)
+    panel.bar(middles, mean, 0.85, color=page.color, alpha=0.6)
     if len(by_chain) > 1:
         ranges = panel.vlines(middles, by_chain.min(axis=0), by_chain.max(axis=0), color="0.3", linewidth=0.8)
         page.key(f"range of {len(by_chain):,} chains", ranges)
@@ -100,7 +100,7 @@ def meeting_times(result: Any, *, ax: Axes = None) -> Axes:
     panel = page.panels[0]
     panel.set_ylim(0.5 / len(times), 1.2)
     canvas.log_scale(panel, "y")
-    panel.step(steps, apart, where="post", color=canvas.MAIN)
+    panel.step(steps, apart, where="post", color=page.color)
     panel.set_xlim(left=0)
     canvas.whole_ticks(panel.xaxis)
     canvas.label(panel, "coupled steps", "fraction still apart")
@@ -162,7 +162,7 @@ def calibration(
     for panel, index in zip(page.panels, chosen, strict=True):
         key = canvas.band(panel, edges, lower, upper, canvas.GREY, step="post")
         page.key(f"{100 * level:g}% band of a right sampler", key)
-        panel.stairs(counts[index] / (total * shares), edges, baseline=None, color=canvas.MAIN, linewidth=1.6)
+        panel.stairs(counts[index] / (total * shares), edges, baseline=None, color=page.color, linewidth=1.6)
         panel.set(xlim=edges[[0, -1]], ylim=(0, None))
         canvas.whole_ticks(panel.xaxis)
         canvas.label(panel, "rank of the truth", "count / expected")

@@ -34,7 +34,7 @@ def weights(log_weights: Any, *, ax: Axes = None) -> Axes:
             np.arange(1, min(num_positive, 500) + 1), np.geomspace(1, num_positive, 1000).round()
         )
         heights = len(logs) * ordered[ranks.astype(int) - 1]
-        panel.plot(ranks, heights, ".-", color=canvas.MAIN, markersize=4, linewidth=0.8)
+        panel.plot(ranks, heights, ".-", color=page.color, markersize=4, linewidth=0.8)
         panel.set_ylim(max(heights[-1], 1e-6) / 2, heights[0] * 2)
         panel.set_xlim(0.8, 1.25 * len(logs))
         canvas.log_scale(panel, "xy")
@@ -79,7 +79,7 @@ def effective_size(result: Any, names: Names = None, *, max_panels: int = 6, ax:
         top = float(np.size(result.state.log_weights)) if hasattr(result, "state") else np.nan
     page, kept = Canvas(ax, size=(7, 3)), canvas.outline(sizes)
     panel = page.panels[0]
-    panel.plot(steps[kept], sizes[kept], color=canvas.MAIN, linewidth=1, marker="." * (len(sizes) <= 60))
+    panel.plot(steps[kept], sizes[kept], color=page.color, linewidth=1, marker="." * (len(sizes) <= 60))
     starts = canvas.bucket_starts(len(sizes))
     for name, height, style in (
         ("resampled", 0.02, {"color": canvas.GREY, "ms": 5}),
@@ -107,7 +107,7 @@ def _growth(sample: Sample, names: Names, max_panels: int, ax: Axes) -> Axes:
     counts = np.unique(np.ceil(np.arange(1, num_points + 1) * sample.shape[1] / num_points).astype(int))
     for panel, quantity in zip(page.panels, shown, strict=True):
         kinds = {"bulk": diagnostics.ess_bulk, "tail": diagnostics.ess_tail}
-        for (text, measure), color in zip(kinds.items(), canvas.COLORS, strict=False):
+        for (text, measure), color in zip(kinds.items(), page.colors, strict=False):
             sizes = [measure(quantity.values[:, :count]) for count in counts]
             page.key(text, panel.plot(counts, sizes, ".-", color=color)[0])
         panel.set(xlim=(0, 1.03 * counts[-1]), ylim=(0, None))
@@ -161,7 +161,7 @@ def filter_bands(
             lower, centre, upper = x[0] - z * sd, x[0], x[0] + z * sd
             keys = "mean", f"± {z:.3g} sd ({100 * level:g}% if normal)"
         for text, series, style in (
-            (keys[0], centre, {"color": canvas.MAIN, "linewidth": 1.2, "zorder": 3}),
+            (keys[0], centre, {"color": page.color, "linewidth": 1.2, "zorder": 3}),
             ("truth", true, {"color": "black", "linestyle": "--", "linewidth": 0.9}),
             ("observations", seen, {"color": canvas.GREY, "linestyle": "", "marker": ".", "markersize": 3}),
         ):
@@ -169,7 +169,7 @@ def filter_bands(
                 kept = dotted if series is seen else canvas.outline(series)
                 page.key(text, panel.plot(places[kept], series[kept], **style)[0])
         ends = np.fmin.reduceat(lower, starts), np.fmax.reduceat(upper, starts)
-        page.key(keys[1], canvas.band(panel, places[starts], *ends))
+        page.key(keys[1], canvas.band(panel, places[starts], *ends, page.color))
         panel.margins(x=0.01)
         canvas.date_ticks(panel.xaxis)
         canvas.label(panel, "time step" if times is None else "time", name)

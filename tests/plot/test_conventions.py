@@ -119,3 +119,25 @@ def test_bad_input_is_explained_and_leaves_no_figure(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
     assert not pyplot.get_fignums()
+
+
+@pytest.mark.parametrize(
+    ("draw", "first", "second"),
+    [
+        (plot.trace, X[0, :, 0], X[1, :, 0] + 9),
+        (plot.running_mean, X[..., 0], X[..., 1] + 9),
+        (plot.marginals, X[0, :, 0], X[1, :, 0] + 9),
+        (plot.meeting_times, [1, 2, 3], [5, 60]),
+        (plot.effective_size, [5.0, 6.0], [50.0, 60.0]),
+    ],
+)
+def test_a_second_run_on_the_axes_gets_its_own_color_and_both_stay_in_view(draw, first, second):
+    shared, *alone = Figure().subplots(3)
+    for source, panel in zip((first, second), alone, strict=True):
+        draw(source, ax=panel)
+        draw(source, ax=shared)
+    colors = [line.get_color() for line in shared.lines] + [bars.get_facecolor() for bars in shared.patches]
+    assert len(colors) == len(set(colors)) == 2
+    for panel in alone:
+        assert (shared.viewLim.min <= panel.viewLim.min).all()
+        assert (shared.viewLim.max >= panel.viewLim.max).all()
