@@ -214,6 +214,8 @@ def density_path(
     'x[0]'
     """
     sample = Sample(draws)
+    if sample.weights is not None:
+        raise ValueError("density_path is for chains, but these draws are weighted. Use plot.pairs.")
     asked = find(sample.quantities, names, 2)[0]
     if len(asked) != 2:
         found = checks.list_some([sample.quantities.name(index) for index in asked])

@@ -61,8 +61,10 @@ def match(name: str, tree: PyTree, names: list[str], length: int | None = None) 
     if length is not None and given.num_draws != length:
         raise ValueError(f"{name} has {given.num_draws:,} time steps, but the result has {length:,}.")
     places = {entry: index for index, entry in enumerate(given.names())}
-    if len(names) == 1 and list(places) == ["x"]:  # A bare value needs no name.
-        places = {names[0]: 0}
+    if given.structure.num_nodes == 1 and list(places) == ["x"]:  # A bare value needs no name.
+        if length is not None and len(names) > 1:
+            raise ValueError(f"{name} is one series, but the plot has several. Make it a dict by name.")
+        places = dict.fromkeys(names, 0)
     if not places.keys() & set(names):
         raise ValueError(
             f"{name} holds {checks.list_some(list(places))}, but the plot shows {checks.list_some(names)}. "

@@ -6,10 +6,12 @@ import numpy as np
 
 from mcjax import diagnostics
 from mcjax.diagnostics.quantities import fraction
+from mcjax.integration import ResamplingResult
 from mcjax.plot import canvas
 from mcjax.plot.canvas import Axes, Canvas
 from mcjax.plot.choosing import choose
 from mcjax.plot.inputs import Names, Sample, match
+from mcjax.smc import SMCResult, SmoothResult, SplittingEstimate
 
 _MANY_CHAINS = 16  # From here on, the spread of the chains' means gives the error by itself.
 _LEAST_SIZE = 100  # effective draws behind a band that can be trusted
@@ -48,7 +50,7 @@ def running_mean(
     """
     from scipy.special import stdtrit
 
-    if hasattr(draws, "islands") or (hasattr(draws, "pareto_k") and not hasattr(draws, "log_weights")):
+    if isinstance(draws, SMCResult | SplittingEstimate | SmoothResult | ResamplingResult):
         raise ValueError(
             "These draws are resampled, so a band for independent draws would be too narrow. "
             "Use the result's own standard error, or plot.marginals."

@@ -12,7 +12,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from mcjax import plot
+from mcjax import plot, smc
 from mcjax.integration.importance import ResamplingResult
 from tests.plot.reading import autoregression, facts, figure_of
 
@@ -95,6 +95,10 @@ def test_names_stay_plain_even_under_tex():
         (lambda: plot.running_mean(X, level=95), "level must be"),
         (lambda: plot.running_mean(X, truth={"y": 0}), "truth holds y"),
         (lambda: plot.running_mean(ResamplingResult(X[0], *[0] * 6)), "are resampled"),
+        (lambda: plot.running_mean(smc.SmoothResult(0, 0, 0, X[0], None)), "are resampled"),
+        (lambda: plot.marginals({"x": X[0], "y": X[1]}, "y", truth={"x": 0}), "truth holds x"),
+        (lambda: plot.filter_bands({"x": X[0], "y": X[1]}, truth=np.zeros(3)), "truth is one series"),
+        (lambda: plot.density_path(smc.AnnealingResult(X[0, :, :2], X[1, :, 0], *[0] * 4)), "are weighted"),
         (lambda: plot.marginals(X[0], log_weights=[0, 0]), "log_weights has 2 entries"),
         (lambda: plot.pairs(X, "x[0]"), "needs two quantities"),
         (lambda: plot.pairs(X, diverged=[True]), "diverged must have"),

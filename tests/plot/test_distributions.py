@@ -77,3 +77,9 @@ def test_an_estimated_density_keeps_within_the_support():
     assert (corners.min(axis=0) > -2 * cell).all() and "estimated" in note(panel)
     # The innermost contour, of a quarter of the mass, is near the triangle x + y / 100 < 0.96.
     assert 0.5 < np.max(panel.collections[0].get_paths()[-1].vertices @ [1, 0.01]) < 1.5
+
+
+def test_one_true_number_marks_every_panel():
+    x = autoregression((2, 20))
+    axes = plot.marginals({"x": x[0], "y": x[1]}, truth=0.25)
+    assert [panel.lines[0].get_xdata()[0] for panel in axes] == [0.25, 0.25]
