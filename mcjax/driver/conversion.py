@@ -73,7 +73,8 @@ def _sample_statistics(result: "Result") -> dict[str, np.ndarray]:
             statistics[_RENAMED.get(field, field)] = parts[0]
     if "tree_depth" in leaves and "exhausted" in leaves:
         statistics["reached_max_treedepth"] = statistics.pop("exhausted")
-    if np.shape(step_size := getattr(result.kernel, "step_size", ())) == () and step_size is not None:
+    step_size = getattr(result.kernel, "step_size", None)
+    if step_size is not None and not callable(step_size) and not np.ndim(step_size):  # not a schedule
         statistics["step_size"] = np.full(shape, step_size)
     if (levels := _log_densities(result)) is not None:
         statistics["lp"] = levels

@@ -126,3 +126,9 @@ def test_ebfmi_and_efficiency_on_an_autoregression(thin):
 
 def test_a_partial_time_gives_no_rate(sampled):
     assert ["ess_per_second" in result.efficiency() for result in sampled] == [True, False, False]
+
+
+def test_a_schedule_gives_arviz_the_steps_that_were_taken():
+    kernel = mcjax.ULA(lambda x: -(x**2) / 2, lambda step: 0.5 / (1 + step))
+    converted = mcjax.run(kernel, np.zeros(1), 0, num_draws=4).to_arviz()
+    np.testing.assert_allclose(converted["sample_stats"]["step_size"], [0.5 / np.arange(1, 5)])
