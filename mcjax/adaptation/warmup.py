@@ -208,7 +208,7 @@ def warmup(
     in `kernel` are only where it starts.
 
     Args:
-        kernel: RandomWalk, MALA, HMC, NUTS, or a kernel built from these.
+        kernel: one with a step to tune, such as RandomWalk, MALA, HMC, NUTS or Slice, or one built from them.
         positions: a pytree whose leaves have a leading chain axis. Dispersed starts are best.
         key: a JAX key or an integer seed.
         num_steps: the schedule's length; by default from 130 to a few thousand, more with fewer chains or

@@ -23,6 +23,7 @@ class Wrapper(Kernel):
 
     @property
     def logdensity(self) -> LogDensity:
+        """The inner kernel's log density."""
         return self.kernel.logdensity
 
     def cast(self, position: PyTree) -> PyTree:

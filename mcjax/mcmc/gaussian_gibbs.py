@@ -87,6 +87,7 @@ class GaussianGibbs(Kernel):
 
     @property
     def reversible(self) -> bool:
+        """Whether a step is one block, and so satisfies detailed balance."""
         return self.blocks == "joint" or (self.blocks != "coordinates" and len(self.blocks) == 1)
 
     def init(self, position: PyTree, key: Key) -> GradientState:

@@ -55,6 +55,7 @@ class _Manifold(Kernel):
 
     @property
     def reversible(self) -> bool:
+        """Whether it is adjusted, and so satisfies detailed balance."""
         return self.adjusted
 
     def _covariance(

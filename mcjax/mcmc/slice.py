@@ -121,6 +121,7 @@ class Slice(LoopKernel):
 
     @property
     def reversible(self) -> bool:
+        """Whether a step follows one random line, and so satisfies detailed balance."""
         return self.directions == "random"
 
     def init(self, position: PyTree, key: Key) -> State:
