@@ -94,6 +94,15 @@ def test_the_band_of_chains_allows_for_autocorrelation(shape):
     assert (upper - lower)[-1] / 2 == pytest.approx(1.96 * np.sqrt(19 / x.size), rel=0.2)
 
 
+def test_the_band_of_chains_is_students():
+    x = autoregression((16, 30))
+    expected = stats.ttest_1samp(x.mean(axis=1), 0).confidence_interval(0.95)
+    np.testing.assert_allclose(np.array(band(plot.running_mean(x)))[1:, -1], expected)
+    _, lower, upper = band(plot.running_mean(x[:2]))
+    reach = stats.t.ppf(0.975, diagnostics.ess_mean(x[:2]) / 2) * diagnostics.mcse_mean(x[:2])
+    assert (upper - lower)[-1] / 2 == pytest.approx(reach)
+
+
 def test_the_band_widens_when_chains_disagree():
     x = autoregression((4, 500), 0.0) + 5 * np.arange(4)[:, None]
     panel = plot.running_mean(x)

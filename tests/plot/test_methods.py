@@ -62,6 +62,8 @@ def test_swaps_match_the_exact_rate():
     assert (np.abs([bar.get_height() for bar in panel.patches] - np.array([2 / 3, 0.4])) < 4 * errors).all()
     assert [text.get_text() for text in panel.get_xticklabels()] == ["1", "0.5", "0.125"]
     assert f"{result.info.round_trip.sum():,} round trips" in facts(panel)
+    thinned = dataclasses.replace(result, thin=2)  # Its info would miss trips, so the state counts them.
+    assert f"{result.state.round_trips.sum():,} round trips" in facts(plot.swaps(thinned))
     assert plot.pairs(result).get_xlabel() == "x[0]"
     unseen = dataclasses.replace(result, info=None, counts={"levels.diverged": np.array([2, 1])})
     assert "Not marked: 3 divergences" in note(plot.pairs(unseen))
@@ -69,6 +71,14 @@ def test_swaps_match_the_exact_rate():
         plot.swaps(unseen)
     with pytest.raises(ValueError, match="kept no draws"):
         plot.trace(dataclasses.replace(result, draws=None))
+
+
+def test_swap_bars_stand_between_their_levels_with_the_range_of_chains():
+    panel = plot.swaps([[[0.1, 0.5], [0.3, 0.7]], [[0.4, 0.8], [0.4, 1.0]]])
+    bars = [(bar.get_center()[0], bar.get_height()) for bar in panel.patches]
+    np.testing.assert_allclose(bars, [(0.5, 0.3), (1.5, 0.75)])
+    ranges = [[(0.5, 0.2), (0.5, 0.4)], [(1.5, 0.6), (1.5, 0.9)]]
+    np.testing.assert_allclose(panel.collections[0].get_segments(), ranges)
 
 
 def test_meeting_times_are_a_survival_curve():
