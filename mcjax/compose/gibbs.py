@@ -46,7 +46,7 @@ class Gibbs(Kernel):
             called as `draw_conditional(position, index, key)`.
         block: as in `Block`. By default, all of the position that this kernel is given.
         logdensity: the joint log π. The update does not read it, but tempering and `ReversibleJump` need
-            it if no other part has it.
+            it if no other part has it, and it makes coupled chains meet sooner.
         tempered: whether the function takes an inverse temperature just before the key, as in
             `draw_conditional(position, beta, key)`, and draws from the conditional of π^β (times
             π₀^(1−β) if the ladder has a `reference`). Outside tempering, β is 1.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from mcjax.compose.sweep import Sweep
 from mcjax.compose.transformed import Transformed
 from mcjax.core import checks
 from mcjax.core.fence import fenced
-from mcjax.core.kernel import Kernel, LogDensity, _Adopted, as_kernel
+from mcjax.core.kernel import Kernel, _Adopted, as_kernel
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, select, settle, static
 from mcjax.core.random import Key
 from mcjax.coupling import sides
@@ -72,10 +72,10 @@ class WithCoupling(ThinWrapper):
         coupling: a name, or a function. "common" gives both chains the same key, which is valid for
             every kernel, but need not make them meet. "reflection" (`RandomWalk`, `MALA`,
             `Autoregressive`) and "maximal" (these, `MetropolisHastings` and `ProposalMixture`) share a
-            proposal as often as can be. "metropolis" (`Gibbs`) offers the first chain's draw to the second.
+            proposal as often as can be. "metropolis" offers the first chain's draw to the second; it
+            is the default for a `Gibbs` update that has a `logdensity`.
             A function is called as `coupling(kernel, first, second, key)` on two states, and returns
             `(state, info), (state, info)`, each with the law of the kernel's own step.
-        log_joint: the joint log density, up to a constant, with which `Gibbs` updates use "metropolis".
         max_proposals: the bound on the rejection loop of "maximal".
 
     >>> import mcjax
@@ -87,20 +87,13 @@ class WithCoupling(ThinWrapper):
     kernel: Any
     coupling: Any = None
     _: KW_ONLY
-    log_joint: LogDensity | None = None
     max_proposals: int = static(default=MAX_PROPOSALS)
 
     def __post_init__(self) -> None:
         if self.coupling is not None and not callable(self.coupling):
             checks.choice("coupling", self.coupling, _NAMES)
-        if self.log_joint is not None:
-            checks.function("log_joint", self.log_joint)
         max_proposals = min(checks.count("max_proposals", self.max_proposals), 2**31 - 2)
         settle(self, kernel=as_kernel(self.kernel), max_proposals=max_proposals)
-
-    def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
-        log_joint = None if self.log_joint is None else transform(self.log_joint)
-        return evolve(self, kernel=self.kernel.retarget(transform), log_joint=log_joint)
 
     def __call__(self, state: Any, key: Key) -> tuple[Any, Any]:
         return self.kernel(state, key)
@@ -123,7 +116,7 @@ class _Side(WithCoupling):
         kernel, coupling = self.unwrapped, self.coupling
         if callable(coupling) or (coupling is None and hasattr(kernel, "coupled_step")):
             return sides.supplied
-        if coupling is None and self.log_joint is not None and "metropolis" in self.couplings:
+        if coupling is None and "metropolis" in self.couplings and kernel.logdensity is not None:
             coupling = "metropolis"
         options = {"common": sides.common, **self.couplings}
         if coupling not in options:
@@ -133,8 +126,10 @@ class _Side(WithCoupling):
                 f"{', '.join(repr(name) for name in options if name)}; or give it a method "
                 "coupled_step(first, second, key)."
             )
-        if options[coupling] is sides.metropolis and self.log_joint is None:
-            raise NoCouplingError("The 'metropolis' coupling needs the joint log density, as log_joint=.")
+        if options[coupling] is sides.metropolis and kernel.logdensity is None:
+            raise NoCouplingError(
+                "The 'metropolis' coupling needs the joint density: Gibbs(..., logdensity=)."
+            )
         if options[coupling] is sides.maximal_proposal and getattr(kernel, "log_proposal", ()) is None:
             raise NoCouplingError(
                 "Coupling MetropolisHastings needs a normalised log_proposal, even if symmetric, not None."
@@ -175,14 +170,11 @@ def _add_walks(kernel: Any) -> Kernel:
 def _as_sides(kernel: Any, found: list[_Side], choice: WithCoupling | None = None) -> Kernel:
     """The kernel with a `_Side` around each of its innermost parts, which are also added to `found`."""
     if _is(kernel, WithCoupling):
-        inherited = choice.log_joint if choice and kernel.log_joint is None else kernel.log_joint
-        return _as_sides(kernel.kernel, found, evolve(kernel, log_joint=inherited))
+        return _as_sides(kernel.kernel, found, kernel)
     choice = choice or WithCoupling(kernel)
     if not callable(choice.coupling) and (whole := _map_parts(lambda k: _as_sides(k, found, choice), kernel)):
         return whole
-    found.append(
-        _Side(kernel, choice.coupling, log_joint=choice.log_joint, max_proposals=choice.max_proposals)
-    )
+    found.append(_Side(kernel, choice.coupling, max_proposals=choice.max_proposals))
     return found[-1]
 
 

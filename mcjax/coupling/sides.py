@@ -227,7 +227,7 @@ def metropolis(side: Any, state: Any, key: Key) -> Step:
     drawn, info = kernel(state, random.as_key(own(*map(random.key_words, (first_key, second_key)))))
 
     def weighed(block: PyTree) -> State:
-        logdensity = evaluate(side.log_joint, kernel.block.put(state.position, block)).logdensity
+        logdensity = evaluate(side.kernel.logdensity, kernel.block.put(state.position, block)).logdensity
         return State(block, -difference(logdensity))
 
     offered, held = map(weighed, both(kernel.block.take(drawn.position)))

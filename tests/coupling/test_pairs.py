@@ -218,7 +218,7 @@ def second_given_first(x, key):
 
 
 def test_gibbs_and_blocks_in_a_cycle_meet_in_one_step():
-    gibbs = mcjax.Block(mcjax.Gibbs(second_given_first), 1)
+    gibbs = mcjax.Block(mcjax.Gibbs(second_given_first, logdensity=skewed), 1)
     kernel = mcjax.Cycle(gibbs, mcjax.Block(mcjax.MALA(skewed, 0.3), 0))
 
     def alone(x, rng):
@@ -227,7 +227,7 @@ def test_gibbs_and_blocks_in_a_cycle_meet_in_one_step():
         there, back = ((b - a - 0.3 * slope_rows(a))[:, 0] for a, b in ((x, y), (y, x)))
         return metropolis(x, y, rng, (there**2 - back**2) / 1.2)
 
-    assert assert_coupling(WithCoupling(kernel, log_joint=skewed), alone) > 0.1
+    assert assert_coupling(kernel, alone) > 0.1
 
 
 def test_a_sweep_in_other_coordinates():
@@ -355,7 +355,7 @@ class Restless(mcjax.RandomWalk):
         (Restless(skewed, 1.0), "Restless has no"),
         (mcjax.Cycle(mcjax.MALA(skewed, 0.1), mcjax.Block(mcjax.Slice(skewed, 0.1), 0)), "Slice has no"),
         (WithCoupling(mcjax.HMC(skewed, 0.1, 3), "reflection"), "HMC has no 'reflection'"),
-        (WithCoupling(mcjax.Gibbs(second_given_first, 1), "metropolis"), "joint="),
+        (WithCoupling(mcjax.Gibbs(second_given_first, 1), "metropolis"), "logdensity="),
         (mcjax.MetropolisHastings(skewed, lambda x, key: -x, None), "normalised"),
     ],
 )
