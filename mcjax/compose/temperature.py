@@ -126,6 +126,12 @@ class Ladder(Wrapper):
 
     def __post_init__(self) -> None:
         kernel = as_temperable(self.kernel, type(self).__name__)
+        if estimators(kernel) and any(hasattr(part, "draw_conditional") for part in nested(kernel)):
+            raise TypeError(
+                f"{type(self).__name__} cannot temper Gibbs beside PseudoMarginal or PMMH: a change of level "
+                "does not weigh what the estimate has integrated out. Temper the pseudo-marginal part "
+                "alone, and draw the rest from the stored draws."
+            )
         if self.reference is not None:
             checks.function("reference", self.reference)
             # Like the target, it is one walker's. Half of the walkers move at once, so none may be coupled.

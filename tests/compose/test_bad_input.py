@@ -42,6 +42,10 @@ CASES = {
         Cycle(WALK, Block(mcjax.FiniteGibbs(log_gamma, 3), "k")), {"k": 1}
     ),
     "needs at least one kernel": Cycle,
+    "cannot temper Gibbs beside PseudoMarginal": lambda: SimulatedTempering(
+        Cycle(mcjax.PseudoMarginal(mcjax.RandomWalk(noisy_log_gamma, 1.0)), Gibbs(jnp.add, tempered=True)),
+        [1, 0.5],
+    ),
     "Cycle's kernel 1 must have init": lambda: Cycle(WALK, log_gamma),
     "use Mixture": lambda: Cycle(WALK, order="random"),
     "weights must sum to 1": lambda: Mixture(WALK, WALK, weights=[1, 1]),
