@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from mcjax.adaptation.noisy_walk import NoisyWalkTuner
 from mcjax.adaptation.step_size import Memory, StepTuner
 from mcjax.adaptation.tuner import Options, Tuner, tuner_for
 from mcjax.core.pytree import evolve, namespace, pytree_dataclass
@@ -89,7 +90,4 @@ def _(kernel: DelayedAcceptance, options: Options) -> Tuner:
 
 @tuner_for.register
 def _(kernel: PseudoMarginal, options: Options) -> Tuner:
-    # Noise of standard deviation σ caps the rate at 2Φ(−σ/√2): 0.23 at σ = 1.7, and 0.12 at 2.2.
-    if isinstance(kernel.kernel, RandomWalk):
-        return _InnerTuner(options, field="scale", default_acceptance=0.12)
-    return Tuner()
+    return NoisyWalkTuner(options) if isinstance(kernel.kernel, RandomWalk) else Tuner()

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.adaptation.tuner import Options, Tuner, tuner_for
 from mcjax.compose.selection import Condition
 from mcjax.core import checks, random
 from mcjax.core.compilation import compiled
@@ -28,7 +27,6 @@ from mcjax.smc.filters import ParticleFilter
 from mcjax.smc.models import require
 from mcjax.smc.series import History, as_position, check_kernel, run_series
 from mcjax.smc.smoothers import backward_weights, trace_back
-from mcjax.smc.tuning import NoisyWalkTuner
 
 _PILOT_ROUNDS = 8
 
@@ -121,11 +119,6 @@ class PMMH(PseudoMarginal):
         walk = self.kernel.retarget(lambda estimate: functools.partial(estimate, faults=faults))
         state, info = PseudoMarginal.__call__(evolve(self, kernel=walk), state, key)
         return state, info._replace(nonfinite=jnp.stack([info.nonfinite, *faults]).any())
-
-
-@tuner_for.register
-def _(kernel: PMMH, options: Options) -> Tuner:
-    return NoisyWalkTuner(options)
 
 
 def _replicates(kernel: ParticleFilter, position: PyTree, keys: Key) -> jax.Array:

@@ -1,11 +1,12 @@
 """Warm-up of the other single kernels, from settings that are far off."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import mcjax
-from tests.mcmc.cases import noisy, skewed
+from tests.mcmc.cases import skewed
 
 UNITS = np.array([100.0, 0.1])
 
@@ -25,10 +26,6 @@ KERNELS = {
         mcjax.DelayedAcceptance(stretched, mcjax.RandomWalk(lambda x: -jnp.sum((x / UNITS) ** 2) / 8, 1.0)),
         0.234,
     ),
-    "PseudoMarginal": (
-        mcjax.PseudoMarginal(mcjax.RandomWalk(lambda x, key: noisy(x / UNITS, key), 1.0)),
-        0.12,
-    ),
 }
 
 
@@ -40,6 +37,16 @@ def test_the_tuned_kernel_meets_its_target_and_spans_the_scales(name):
     assert result.info.acceptance_probability.mean() == pytest.approx(target, abs=0.07)
     within_chains = np.median(result.draws.std(1), axis=0) / UNITS
     assert np.all(within_chains > 0.8)  # the true standard deviations are 1.28 and 1.19
+
+
+def test_noise_that_caps_the_acceptance_rate_does_not_shrink_a_pseudo_marginal_step():
+    def estimate(x, key):  # even a step of length 0 is accepted only 8% of the time
+        return stretched(x) + 2.5 * jax.random.normal(key)
+
+    kernel = mcjax.PseudoMarginal(mcjax.RandomWalk(estimate, 1.0))
+    walk = mcjax.warmup(kernel, np.zeros((256, 2)), 0).kernel.kernel
+    steps = walk.scale * np.diag(walk.metric.covariance()) ** 0.5 / UNITS
+    assert np.all((steps > 0.5) & (steps < 3))  # the true standard deviations are 1.28 and 1.19
 
 
 def test_an_unadjusted_kernel_has_nothing_to_tune_by():

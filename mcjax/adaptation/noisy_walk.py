@@ -1,4 +1,4 @@
-"""Warm-up for PMMH.
+"""Warm-up for a pseudo-marginal random walk, such as PMMH.
 
 Noise in the likelihood caps the acceptance rate, so steering it to 0.234 could shrink the step to nothing.
 The best step hardly depends on the noise: about 2.5 / √d posterior deviations.
@@ -14,7 +14,7 @@ from mcjax.adaptation.step_size import Memory, StepTuner
 from mcjax.adaptation.tuner import Options, Stage, Step, Tuner
 from mcjax.core.pytree import evolve, size
 
-_ACCEPTANCE = 0.07  # only while the metric is still far too wide does a sound filter accept less
+_ACCEPTANCE = 0.07  # only while the metric is still far too wide does a sound estimator accept less
 _SLACK = 3.0  # how much shorter than the best the final step may be
 
 
