@@ -77,7 +77,7 @@ FIGURE = (
     figures.Lines(
         "Acceptance at the best tuning (dotted: theory)",
         "dimension",
-        "acceptance",
+        "acceptance_probability",
         label,
         exact="theory_acceptance",
         linear="y",

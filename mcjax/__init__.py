@@ -22,12 +22,12 @@ from mcjax.core.checks import SamplingWarning
 from mcjax.core.estimate import Estimate
 from mcjax.core.kernel import Kernel, LoopKernel
 from mcjax.core.metric import Metric
-from mcjax.core.pytree import pytree_dataclass
+from mcjax.core.pytree import pytree_dataclass, static
 from mcjax.driver.checkpoint import CheckpointError
 from mcjax.driver.result import Result, load
 from mcjax.driver.run import run
 from mcjax.driver.scan import scan
-from mcjax.driver.streaming import Stream
+from mcjax.driver.streaming import Statistics, Stream
 from mcjax.mcmc.autoregressive import Autoregressive
 from mcjax.mcmc.delayed_acceptance import DelayedAcceptance
 from mcjax.mcmc.elliptical_slice import EllipticalSlice
@@ -92,6 +92,7 @@ __all__ = [
     "SimulatedTempering",
     "SkewLangevin",
     "Slice",
+    "Statistics",
     "StochasticNewton",
     "Stream",
     "StretchMove",
@@ -108,6 +109,7 @@ __all__ = [
     "run",
     "sample",
     "scan",
+    "static",
     "warmup",
 ]
 

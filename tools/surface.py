@@ -56,6 +56,10 @@ def signature(value: Any, *, bound: bool = False) -> inspect.Signature | None:
     if is_result(value) or (inspect.isclass(value) and issubclass(value, Exception)):
         return None
     parameters = list(inspect.signature(value).parameters.values())[bound:]
+    if any(
+        parameter.name.startswith("_") and parameter.default is parameter.empty for parameter in parameters
+    ):
+        return None  # users get it from a function
     return inspect.Signature(
         [
             parameter.replace(annotation=parameter.empty, default=_default(value, parameter))

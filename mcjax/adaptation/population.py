@@ -134,7 +134,7 @@ class Warmup(Kernel):
     >>> warm = Warmup(mcjax.MALA(lambda x: -0.5 * (x / 100) ** 2, step_size=1.0), num_steps=100)
     >>> state = warm.init(np.linspace(-1, 1, 32), jax.random.key(0))
     >>> state, _ = mcjax.scan(warm, state, 1, warm.max_steps)
-    >>> bool(warm.done(state)), round(float(warm.tuned(state).metric.covariance()[0, 0]))
+    >>> bool(warm.done(state)), round(float(warm.tuned(state).metric.covariance[0, 0]))
     (True, 10000)
     """
 

@@ -21,7 +21,7 @@ class Metric:
     covariance matrix. The methods act on the last axis of NumPy or JAX arrays.
 
     >>> metric = Metric.low_rank([1.0, 4.0], directions=[[1.0], [0.0]], eigenvalues=[9.0])
-    >>> metric.covariance().tolist()
+    >>> metric.covariance.tolist()
     [[9.0, 0.0], [0.0, 4.0]]
     """
 
@@ -89,6 +89,7 @@ class Metric:
         """Lᵀ g: a gradient with respect to the whitened coordinates."""
         raise NotImplementedError
 
+    @property
     def covariance(self) -> Any:
         """Σ as a matrix."""
         if self.dimension is None:

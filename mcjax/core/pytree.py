@@ -39,7 +39,11 @@ class Static:
 
 
 def static(**options: Any) -> Any:
-    """A field that shapes the compiled program (a size, a flag), so that changing it recompiles."""
+    """A field that shapes the compiled program (a size, a flag), so that changing it recompiles.
+
+    Under `pytree_dataclass`, write `num_tries: int = static(default=3)`. It takes the options of
+    `dataclasses.field`.
+    """
     return dataclasses.field(metadata={"static": True}, **options)
 
 

@@ -22,7 +22,7 @@ class Constraint:
         """The inverse of `constrain`; not finite for a value outside the set or on its edge."""
         raise NotImplementedError
 
-    def check_shape(self, name: str, shape: tuple[int, ...]) -> None:
+    def _check_shape(self, name: str, shape: tuple[int, ...]) -> None:
         """Raise if the set holds no arrays of this shape."""
 
 
@@ -86,7 +86,7 @@ class Interval(Constraint):
             has_lower, above - jnp.where(has_upper, below, 0), jnp.where(has_upper, below, value)
         )
 
-    def check_shape(self, name: str, shape: tuple[int, ...]) -> None:
+    def _check_shape(self, name: str, shape: tuple[int, ...]) -> None:
         for bound in map(np.shape, (self.lower, self.upper)):
             fits = len(bound) <= len(shape) and all(
                 b in (1, s) for b, s in zip(bound[::-1], shape[::-1], strict=False)
@@ -114,7 +114,7 @@ class Simplex(Constraint):
         free += jnp.log(jnp.arange(free.shape[-1], 0, -1, dtype=free.dtype))
         return jnp.where(jnp.abs(rest[..., :1] - 1) < 1e-3, free, jnp.nan)
 
-    def check_shape(self, name: str, shape: tuple[int, ...]) -> None:
+    def _check_shape(self, name: str, shape: tuple[int, ...]) -> None:
         _require(name, shape, len(shape) >= 1 and shape[-1] >= 2, "a last axis of 2 or more entries")
 
 
@@ -130,7 +130,7 @@ class Ordered(Constraint):
     def unconstrain(self, value: Any) -> jax.Array:
         return jnp.concatenate([value[..., :1], jnp.log(jnp.diff(value))], -1)
 
-    def check_shape(self, name: str, shape: tuple[int, ...]) -> None:
+    def _check_shape(self, name: str, shape: tuple[int, ...]) -> None:
         _require(name, shape, len(shape) >= 1, "a vector")
 
 
@@ -158,7 +158,7 @@ class CorrelationCholesky(Constraint):
         free = jnp.arctanh(value[..., rows, columns] / room[..., rows, columns])
         return jnp.where(valid.all(-1, keepdims=True), free, jnp.nan)
 
-    def check_shape(self, name: str, shape: tuple[int, ...]) -> None:
+    def _check_shape(self, name: str, shape: tuple[int, ...]) -> None:
         _require(
             name, shape, len(shape) >= 2 and shape[-1] == shape[-2] >= 2, "a square matrix, 2 × 2 or more"
         )
@@ -186,7 +186,7 @@ def align(constraints: Any, position: PyTree, name: str = "position") -> PyTree:
     if constraints is None or _is_constraint(constraints):
         constraint = constraints or Real()
         for leaf in jax.tree.leaves(position):
-            constraint.check_shape(name, np.shape(leaf))
+            constraint._check_shape(name, np.shape(leaf))
         return jax.tree.map(lambda _: constraint, position)
     if not isinstance(constraints, dict | tuple | list):
         raise TypeError(f"constraints for {name} must be one of mcjax.constraints, but is {constraints!r}.")

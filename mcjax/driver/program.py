@@ -41,10 +41,10 @@ class Job:
         seen = state if self.present is None else self.present(state)
         draw, streamed = self.kernel.draw(state) if self.present is None else seen.position, None
         if self.stream is not None:
-            with checks.traceable("statistic"):
-                streamed = draw if self.stream.statistic is None else self.stream.statistic(seen, info)
+            with checks.traceable("record"):
+                streamed = draw if self.stream.record is None else self.stream.record(seen, info)
             if not size(streamed):
-                raise ValueError("statistic must return at least one number.")
+                raise ValueError("record must return at least one number.")
         if self.record is not None:
             with checks.traceable("record"):
                 return {"draws": self.record(seen, info), "info": None}, streamed

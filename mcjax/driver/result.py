@@ -59,7 +59,7 @@ class Result:
         if self.statistics is None:
             raise ValueError("This run kept nothing to summarise. Pass record= or stream= to keep something.")
         mean, variance, mcse, rhat = (
-            ravel(getattr(self.statistics, n)) for n in ("mean", "variance", "mcse", "rhat")
+            ravel(getattr(self.statistics, n)) for n in ("mean", "variance", "standard_error", "rhat")
         )
         known = Quantities(jax.tree.map(lambda leaf: leaf[None, None], self.statistics.mean)).names()
         columns = {

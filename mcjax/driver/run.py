@@ -33,7 +33,7 @@ def check_outputs(record: Record | None, stream: Stream | None) -> None:
         checks.function("record", record)
     if not isinstance(stream, Stream | None):
         raise TypeError(
-            f"stream must be an mcjax.Stream, such as Stream() or Stream(statistic), but is {stream!r}."
+            f"stream must be an mcjax.Stream, such as Stream() or Stream(record), but is {stream!r}."
         )
 
 

@@ -19,17 +19,17 @@ class Stream:
     """Asks `run` or `sample` for running statistics, which arrive as `result.statistics`.
 
     Args:
-        statistic: `statistic(state, info)` gives the quantities, as any pytree. By default, the draw.
+        record: `record(state, info)` gives the quantities, as any pytree. By default, the draw.
         covariance: also track the covariance matrix of the flattened quantities.
     """
 
-    statistic: Callable[[Any, Any], PyTree] | None = None
+    record: Callable[[Any, Any], PyTree] | None = None
     _: KW_ONLY
     covariance: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        if self.statistic is not None:
-            checks.function("statistic", self.statistic)
+        if self.record is not None:
+            checks.function("record", self.record)
 
 
 class Moments(NamedTuple):
@@ -103,7 +103,7 @@ class Statistics:
 
     Attributes:
         mean, variance: of all draws pooled.
-        mcse: the mean's standard error, by batch means around the pooled mean. NaN below two batches.
+        standard_error: the mean's, by batch means around the pooled mean. NaN below two batches.
         rhat: Gelman and Rubin's R-hat, with no splitting or ranks, since those need the draws.
         chain_means, chain_variances: with a leading chain axis.
         covariance: a matrix over the flattened quantities, if the `Stream` asked for it.
@@ -112,7 +112,7 @@ class Statistics:
     num_draws: int
     mean: PyTree
     variance: PyTree
-    mcse: PyTree
+    standard_error: PyTree
     rhat: PyTree
     chain_means: PyTree
     chain_variances: PyTree
@@ -173,7 +173,9 @@ def finish(moments: Moments, products: np.ndarray | None, num_draws: int, like: 
         num_draws=num_draws,
         mean=shaped(mean),
         variance=shaped(_ratio(squares + num_draws * between, total - 1)),
-        mcse=shaped(np.sqrt(np.where(asymptotic_variance > 0, asymptotic_variance, np.nan) / total)),
+        standard_error=shaped(
+            np.sqrt(np.where(asymptotic_variance > 0, asymptotic_variance, np.nan) / total)
+        ),
         rhat=shaped(np.sqrt(1 - 1 / num_draws + _ratio(_ratio(between, num_chains - 1), within))),
         chain_means=shaped(means),
         chain_variances=shaped(variances),

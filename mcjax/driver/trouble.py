@@ -71,7 +71,9 @@ def streaming_messages(result: Result) -> list[str]:
     """What streaming statistics alone can tell of a run's health."""
     if result.statistics is None or result.num_draws < 2:
         return []
-    variance, mcse, rhat = (ravel(getattr(result.statistics, name)) for name in ("variance", "mcse", "rhat"))
+    variance, mcse, rhat = (
+        ravel(getattr(result.statistics, name)) for name in ("variance", "standard_error", "rhat")
+    )
     if not np.isfinite(variance).all() or not np.any(variance > 0):
         return ["Some streamed statistics are not finite, or none of them varies. Check the statistic."]
     messages, varies = [], variance > 0

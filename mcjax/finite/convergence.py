@@ -63,10 +63,10 @@ def total_variation_curve(matrix: Any, num_steps: int, *, initial: Any = None) -
     return curve
 
 
-def mixing_time(matrix: Any, tolerance: float = 0.25, *, initial: Any = None) -> int:
+def mixing_time(matrix: Any, *, tolerance: float = 0.25, initial: Any = None) -> int:
     """The first step at which `total_variation_curve` is at most `tolerance`, found by bisection.
 
-    >>> mixing_time([[0.75, 0.25], [0.25, 0.75]], 0.01)
+    >>> mixing_time([[0.75, 0.25], [0.25, 0.75]], tolerance=0.01)
     6
     """
     matrix, tolerance = as_matrix(matrix), checks.probability("tolerance", tolerance)

@@ -17,7 +17,7 @@ class Curve:
     Attributes:
         cost, standard_error: evaluations per effective sample.
         tuning: the best value found.
-        acceptance: the mean acceptance probability there, or NaN if the info reports none.
+        acceptance_probability: the mean acceptance probability there, or NaN if the info reports none.
         autocorrelation_time: in steps, of first or second moments, whichever is the longer.
         num_steps: the length of each measured chain.
         too_short: the chains reached `max_steps` first, so the true cost may be far higher.
@@ -29,7 +29,7 @@ class Curve:
     cost: np.ndarray
     standard_error: np.ndarray
     tuning: np.ndarray
-    acceptance: np.ndarray
+    acceptance_probability: np.ndarray
     autocorrelation_time: np.ndarray
     num_steps: np.ndarray
     too_short: np.ndarray
@@ -80,7 +80,9 @@ class Scaling:
                     _digits(curve.cost[i], 3),
                     _digits(curve.standard_error[i], 2),
                     _digits(curve.tuning[i], 3),
-                    "-" if np.isnan(curve.acceptance[i]) else f"{curve.acceptance[i]:.3f}",
+                    "-"
+                    if np.isnan(curve.acceptance_probability[i])
+                    else f"{curve.acceptance_probability[i]:.3f}",
                     f"{curve.num_steps[i]:,}",
                     ", ".join(notes),
                 ]

@@ -75,7 +75,7 @@ def sweep(
     >>> def normal(d):
     ...     return mcjax.targets.Gaussian(np.zeros(d))
     >>> walk = sweep({"walk": mcjax.RandomWalk}, normal, 0, dimensions=[32]).curves["walk"]
-    >>> bool(80 < walk.cost[0] < 120), bool(0.18 < walk.acceptance[0] < 0.3)
+    >>> bool(80 < walk.cost[0] < 120), bool(0.18 < walk.acceptance_probability[0] < 0.3)
     (True, True)
     """
     if not isinstance(kernels, Mapping) or not kernels:

@@ -58,7 +58,7 @@ class Gaussian(Target):
     @property
     def covariance(self) -> Any:
         """The exact covariance."""
-        return self.metric.covariance().reshape(self.shape * 2)
+        return self.metric.covariance.reshape(self.shape * 2)
 
     @property
     def log_evidence(self) -> Any:

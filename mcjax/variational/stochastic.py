@@ -109,7 +109,7 @@ class GaussianVI(Ascent):
         if isinstance(self.metric, Identity | Diagonal):
             factor = self.metric.color(zeros + 1)
         else:
-            covariance = jnp.asarray(self.metric.covariance(), zeros.dtype)
+            covariance = jnp.asarray(self.metric.covariance, zeros.dtype)
             factor = jnp.linalg.cholesky(covariance) if self.full_rank else jnp.diagonal(covariance) ** 0.5
         parameters = _Parameters(zeros, zeros, jnp.diag(zeros) if self.full_rank else None)
         optimizer = (self.optimizer or _default_optimizer()).init(parameters)

@@ -45,7 +45,7 @@ def test_noise_that_caps_the_acceptance_rate_does_not_shrink_a_pseudo_marginal_s
 
     kernel = mcjax.PseudoMarginal(mcjax.RandomWalk(estimate, 1.0))
     walk = mcjax.warmup(kernel, np.zeros((256, 2)), 0).kernel.kernel
-    steps = walk.scale * np.diag(walk.metric.covariance()) ** 0.5 / UNITS
+    steps = walk.scale * np.diag(walk.metric.covariance) ** 0.5 / UNITS
     assert np.all((steps > 0.5) & (steps < 3))  # the true standard deviations are 1.28 and 1.19
 
 

@@ -72,7 +72,7 @@ def test_a_gaussians_covariance_is_exact_from_unconverged_points(seed, dimension
         points = 5 + rng.exponential(size=(16, dimension))
         window = estimation.observe(window, metric, points, -points @ np.linalg.inv(covariance), 16)
     np.testing.assert_allclose(
-        estimation.estimate(window, metric, 100.0)[0].covariance(), covariance, atol=1e-6
+        estimation.estimate(window, metric, 100.0)[0].covariance, covariance, atol=1e-6
     )
 
 

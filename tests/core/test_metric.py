@@ -23,7 +23,7 @@ def test_each_kind_is_a_square_root_of_its_covariance(seed, dimension):
     rng = np.random.default_rng(seed)
     white, gradient = rng.normal(size=(2, dimension))
     for metric, covariance, scales in examples(rng, dimension):
-        np.testing.assert_allclose(metric.covariance() / scales, covariance / scales, atol=1e-9)
+        np.testing.assert_allclose(metric.covariance / scales, covariance / scales, atol=1e-9)
         np.testing.assert_allclose(metric.whiten(metric.color(white)), white, atol=1e-7)
         np.testing.assert_allclose(metric.force(gradient) @ white, gradient @ metric.color(white), rtol=1e-7)
 

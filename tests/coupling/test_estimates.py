@@ -101,7 +101,7 @@ def test_the_pilot_sees_past_early_meetings():
     """At lag 1, nearly all pairs meet at once, at a start that the chain is slow to leave."""
     trap = finite.birth_death([0.002, 0.5, 0.5, 0.5], [1e-5, 0.1, 0.1, 0.1])
     estimate = unbiased(finite.MarkovChain(trap), at_zero, indicators, 0, num_pairs=2, num_draws=1)
-    assert estimate.burn_in > finite.mixing_time(trap, 0.05, initial=0)
+    assert estimate.burn_in > finite.mixing_time(trap, tolerance=0.05, initial=0)
 
 
 def test_hmc_in_float32(float32):
@@ -136,7 +136,7 @@ def test_the_bound_lies_above_the_exact_curve(lag):
     exact = finite.total_variation_curve(SLOPE, len(bound.mean) - 1, initial=0)
     assert (bound._upper() >= exact).all()
     assert (bound.mean + 3 * bound.standard_error >= exact)[exact > 0.05].all()
-    time = finite.mixing_time(SLOPE, 0.01, initial=0)
+    time = finite.mixing_time(SLOPE, tolerance=0.01, initial=0)
     assert time <= bound.burn_in(0.01) <= 2 * time
     with pytest.raises(ValueError, match="Raise num_pairs to at least"):
         bound.burn_in(1e-4)

@@ -138,7 +138,9 @@ def test_streaming_and_uneven_loops_resume_exactly(tmp_path):
 
     run(tmp_path, 30)
     for result in (run(tmp_path, 70), mcjax.load(tmp_path)):
-        np.testing.assert_array_equal(result.statistics.mcse, run(None, 70).statistics.mcse)
+        np.testing.assert_array_equal(
+            result.statistics.standard_error, run(None, 70).statistics.standard_error
+        )
 
 
 @pytest.mark.filterwarnings("ignore::mcjax.SamplingWarning")

@@ -42,7 +42,9 @@ def test_streamed_statistics_equal_those_of_the_draws():
         batches, centre = np.split(draws[:, :125], [1, 8, 27, 64], axis=1), draws[:, :125].mean((0, 1))
         squares = sum(batch.shape[1] * ((batch.mean(1) - centre) ** 2).sum(0) for batch in batches)
         by_batches, by_chains = squares / (99 * 5 - 1) / 140, draws.mean(1).var(0, ddof=1)
-        np.testing.assert_allclose(statistics.mcse[name] ** 2, np.maximum(by_batches, by_chains) / 99)
+        np.testing.assert_allclose(
+            statistics.standard_error[name] ** 2, np.maximum(by_batches, by_chains) / 99
+        )
     flat = np.concatenate([draws.reshape(99 * 140, -1) for draws in result.draws.values()], axis=1)
     np.testing.assert_allclose(statistics.covariance, np.cov(flat.T))
 
@@ -58,13 +60,13 @@ def test_with_few_chains_the_streamed_error_is_that_of_batch_means():
     )
     batches = np.split(result.draws - result.draws.mean(), [1, 8, 27], axis=1)
     squares = sum(batch.shape[1] * (batch.mean(1) ** 2).sum() for batch in batches)
-    assert result.statistics.mcse**2 == pytest.approx(squares / (3 * 4 - 1) / (3 * 64))
+    assert result.statistics.standard_error**2 == pytest.approx(squares / (3 * 4 - 1) / (3 * 64))
 
 
 def test_the_streamed_error_is_the_true_one():
     result = mcjax.run(Autoregression(), np.zeros((7, 2)), 0, num_draws=100_000, stream=mcjax.Stream())
     # 7 × 46 batches estimate the error to 3.9%.
-    np.testing.assert_allclose(result.statistics.mcse, (19 / 7e5) ** 0.5, rtol=4 * 0.039)
+    np.testing.assert_allclose(result.statistics.standard_error, (19 / 7e5) ** 0.5, rtol=4 * 0.039)
     assert result.draws is None
     assert "x[1]" in str(result.summary())
 
@@ -84,4 +86,4 @@ def test_float32_stays_accurate_over_ten_million_steps(float32):
 def test_constant_or_broken_quantities_never_look_healthy():
     stream = mcjax.Stream(lambda count, info: jnp.array([2.0, jnp.where(count == 9, jnp.nan, count)]))
     statistics = mcjax.run(Counter(), np.zeros(4, int), 0, num_draws=30, stream=stream).statistics
-    assert np.isnan([statistics.rhat, statistics.mcse]).all()
+    assert np.isnan([statistics.rhat, statistics.standard_error]).all()

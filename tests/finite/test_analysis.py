@@ -47,7 +47,7 @@ def test_two_states_in_closed_form(a, b):
         finite.asymptotic_variance(matrix, [0, 1]), law.prod() * (2 - a - b) / (a + b), rtol=1e-12
     )
     steps = math.ceil(math.log(0.01 / law.max()) / math.log(abs(rate)))
-    assert finite.mixing_time(matrix, 0.01) == pytest.approx(steps, rel=1e-6)
+    assert finite.mixing_time(matrix, tolerance=0.01) == pytest.approx(steps, rel=1e-6)
 
 
 def test_tiny_probabilities_keep_their_relative_accuracy():
@@ -92,7 +92,7 @@ def test_the_long_run_of_a_reducible_chain_follows_its_start(rng, size):
 def test_mixing_time_is_where_the_curve_crosses(rng, size, tolerance):
     matrix = finite.lazy(random_matrix(rng, size), holding=0.9)
     for initial in (None, 1, rng.dirichlet(np.ones(size))):
-        time = finite.mixing_time(matrix, tolerance, initial=initial)
+        time = finite.mixing_time(matrix, tolerance=tolerance, initial=initial)
         curve = finite.total_variation_curve(matrix, time, initial=initial)
         assert curve[-1] <= tolerance and (curve[:-1] > tolerance).all()
         law = finite.n_step_law(matrix, time, initial=initial)

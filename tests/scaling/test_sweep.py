@@ -86,7 +86,7 @@ def test_the_best_tuning_its_cost_and_the_exponent_are_found(result):
     np.testing.assert_allclose(curve.prefactor * d[1:] ** curve.exponent.mean, curve.cost[1:])
     assert curve.fitted.tolist() == [False, True, True]
     assert np.all(curve.num_steps >= 16 * curve.autocorrelation_time)
-    assert np.isnan(curve.acceptance).all()
+    assert np.isnan(curve.acceptance_probability).all()
 
 
 def test_the_tables_show_every_dimension_and_escape_names(result):
@@ -104,7 +104,7 @@ def test_the_random_walk_meets_its_diffusion_limit(float32):
     best = optimize.minimize_scalar(lambda scale: -speed(scale), bounds=(1, 4)).x
     curve = one_point(mcjax.RandomWalk, dimensions=[100], lower=1e-3, upper=10, num_tuning_steps=4096)
     assert curve.tuning[0] == pytest.approx(2 * best / 10, rel=0.08)
-    assert curve.acceptance[0] == pytest.approx(2 * stats.norm.cdf(-best / 2), abs=0.04)
+    assert curve.acceptance_probability[0] == pytest.approx(2 * stats.norm.cdf(-best / 2), abs=0.04)
     assert_costs(curve, 4 * 100 / speed(best))
 
 

@@ -117,7 +117,7 @@ def test_warm_up_keeps_a_noisy_walk_at_the_best_step_within_constraints():
     kernel = mcjax.Transformed(chain, constraints=mcjax.constraints.Positive())
     tuned = mcjax.warmup(kernel, {"variance": np.ones(200)}, 0, num_steps=300)
     walk, spread = tuned.kernel.kernel.kernel, np.log(tuned.positions["variance"]).std()
-    assert 0.7 < walk.scale * walk.metric.covariance().item() ** 0.5 / spread < 3
+    assert 0.7 < walk.scale * walk.metric.covariance.item() ** 0.5 / spread < 3
 
 
 def test_blocks_of_pmmh_carry_one_estimate():

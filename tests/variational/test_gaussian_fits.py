@@ -54,7 +54,7 @@ def test_full_rank_recovers_a_gaussian_and_serves_as_a_proposal_and_a_start():
     starts = result.starts(0, 4000)
     white = np.linalg.solve(np.linalg.cholesky(COVARIANCE), (np.c_[starts["a"], starts["b"]] - MEAN).T)
     assert stats.kstest((white**2).sum(0), stats.chi2(3).cdf).pvalue > 1e-3
-    np.testing.assert_allclose(q.metric.covariance(), q.covariance)
+    np.testing.assert_allclose(q.metric.covariance, q.covariance)
 
 
 def test_mean_field_matches_the_conditional_variances():
