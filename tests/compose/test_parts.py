@@ -55,7 +55,7 @@ def test_state_that_is_no_cache_survives_and_infos_add_up():
 def test_only_the_part_that_ran_reports_trouble():
     broken = Gibbs(lambda x, key: x * jnp.nan)
     kernel = Mixture(Gibbs(lambda x, key: x + 1), broken, broken, weights=[0.7, 0.3, 0])
-    with pytest.warns(mcjax.SamplingWarning, match=r"parts\.1\.nonfinite") as caught:
+    with pytest.warns(mcjax.SamplingWarning, match=r"parts\[1\]\.nonfinite") as caught:
         result = mcjax.run(kernel, np.zeros(8), 0, num_draws=50)
     assert len(caught) == 1
     np.testing.assert_array_equal(result.info.parts[1].nonfinite, result.info.chosen == 1)
