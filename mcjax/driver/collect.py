@@ -20,7 +20,14 @@ from mcjax.driver.progress import progress_bar
 from mcjax.driver.result import Result, assemble
 
 _SEGMENT_SECONDS = 0.5
+_FEWEST_STEPS = 32  # unless they take ten times as long
 _SEGMENT_BYTES = 2**26  # of draws on their way to disk
+
+
+def _next_length(num_steps: int, seconds: float) -> float:
+    """A segment's steps, given the last one's. Each brings every tile into cache, so it should not be few."""
+    fitting = num_steps * min(_SEGMENT_SECONDS / max(seconds, 1e-6), 32)
+    return max(fitting, min(_FEWEST_STEPS, 10 * fitting))
 
 
 def check_room(chains: Chains, num_draws: int, journal: Journal | None) -> int:
@@ -154,8 +161,7 @@ def collect(
                 if journal is not None:
                     stop = min(stop, schedule.steps_for(schedule.draws_by(step) + longest))
                 segment(stop)
-                growth = min(_SEGMENT_SECONDS / max(time.monotonic() - clock, 1e-6), 32)
-                length = chains.layout.agree((stop - step) * growth)
+                length = chains.layout.agree(_next_length(stop - step, time.monotonic() - clock))
                 show(stop)
     except KeyboardInterrupt:
         if journal is not None and chains.progress.step and jax.process_count() == 1:
