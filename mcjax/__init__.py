@@ -4,7 +4,6 @@ import importlib
 from types import ModuleType
 
 from mcjax import adaptation, constraints, diagnostics, random
-from mcjax.adaptation.sample import sample
 from mcjax.adaptation.warmup import warmup
 from mcjax.compose.annealing import SimulatedAnnealing
 from mcjax.compose.block import Block
@@ -49,6 +48,7 @@ from mcjax.mcmc.sgld import SGLD
 from mcjax.mcmc.skew_langevin import SkewLangevin
 from mcjax.mcmc.slice import Slice
 from mcjax.mcmc.underdamped import UnderdampedLangevin
+from mcjax.sampling.sample import sample
 
 __version__ = "0.1.0"
 

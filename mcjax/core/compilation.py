@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import os
 import threading
 import zlib
 from collections import OrderedDict
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks
+from mcjax.core.machine import num_cores as num_cores
 from mcjax.core.pytree import PyTree, Static, freeze, thaw
 
 T = TypeVar("T")
@@ -21,10 +21,6 @@ _CAPACITY = 24
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "optax", "mcjax", "typing", "abc", "logging")
 _programs: OrderedDict[Hashable, tuple[list[Any], Any]] = OrderedDict()
 _lock = threading.Lock()
-
-
-def num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def cpu_options(*, cores_are_busy: bool, hurry: bool) -> dict[str, Any]:

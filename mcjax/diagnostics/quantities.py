@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks
-from mcjax.core.compilation import num_cores
+from mcjax.core.machine import num_cores
 from mcjax.core.positions import _is_number_list
 from mcjax.core.pytree import PyTree, named_leaves
 

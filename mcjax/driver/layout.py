@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mcjax.core.compilation import num_cores
+from mcjax.core.machine import num_cores
 from mcjax.core.pytree import PyTree
 
 T = TypeVar("T")

@@ -9,16 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.adaptation import starts, thinning
 from mcjax.adaptation.population import PacedState
-from mcjax.adaptation.trajectory import MOST_LEAPFROG
-from mcjax.adaptation.warmup import KIND_CODES, UNSETTLED, Session, WarmupResult, outcome, plan, restored
+from mcjax.adaptation.warmup import KIND_CODES, Session, WarmupResult, outcome, plan, restored
 from mcjax.core import checks, random
 from mcjax.core.kernel import Kernel, LogDensity
-from mcjax.core.pytree import PyTree, evolve, named_leaves, pytree_dataclass, ravel
+from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, ravel
 from mcjax.core.random import Key
 from mcjax.core.transforms import SelfConstrained, Unconstrained
-from mcjax.diagnostics.health import convergence_problems
 from mcjax.driver.chains import Chains, Schedule
 from mcjax.driver.collect import check_length, check_room, collect, reserve
 from mcjax.driver.journal import Journal, digest, open_journal, probe
@@ -27,11 +24,12 @@ from mcjax.driver.result import Result
 from mcjax.driver.run import check_concrete, check_outputs
 from mcjax.driver.scan import Record
 from mcjax.driver.streaming import Stream
-from mcjax.driver.trouble import streaming_messages, trouble_messages
 from mcjax.mcmc.hmc import HMC
 from mcjax.mcmc.langevin import MALA
 from mcjax.mcmc.nuts import NUTS
 from mcjax.mcmc.random_walk import RandomWalk
+from mcjax.sampling import starts, thinning
+from mcjax.sampling.report import report
 
 _METHODS: dict[str, Callable[[LogDensity], Any]] = {
     "hmc": lambda logdensity: HMC(logdensity, 0.5, 1),
@@ -91,21 +89,6 @@ def _tune(
             "thin": thin,
         }
     return warmed, session.chains.states, thin
-
-
-def _report(result: Result) -> None:
-    floats = {name: leaf for name, leaf in named_leaves(result.draws).items() if leaf.dtype.kind == "f"}
-    problems = convergence_problems(floats) if floats else streaming_messages(result)
-    if getattr(result.kernel, "num_leapfrog", 0) >= MOST_LEAPFROG:
-        problems.append(
-            f"Trajectories reached their limit: {MOST_LEAPFROG} steps of {result.kernel.step_size:.1e}. "
-            "Reparameterise, or look for jumps in the density: a discrete variable needs mcjax.FiniteGibbs, "
-            "and JAX gives an index out of range (1-based groups) a wrong gradient."
-        )
-    if problems and not result.warmup.settled:
-        problems.append(UNSETTLED.format(result.warmup.num_steps, "num_warmup"))
-    for message in trouble_messages(result) + problems:
-        checks.warn(message)
 
 
 def sample(
@@ -214,5 +197,5 @@ def sample(
             chains, schedule, num_draws, progress, journal, began, lambda states: states.state, room
         )
     result = dataclasses.replace(result, kernel=warmed.kernel, warmup=warmed)
-    _report(result)
+    report(result)
     return dataclasses.replace(result, seconds=time.monotonic() - began)

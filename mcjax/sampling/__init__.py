@@ -1,0 +1,1 @@
+"""`sample`: from a log density to diagnosed draws."""
