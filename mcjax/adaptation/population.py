@@ -17,6 +17,7 @@ from mcjax.core.kernel import Kernel, LoopKernel, as_kernel, has_own_pace
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree, namespace, pytree_dataclass, settle, size, static
 from mcjax.core.random import Key
+from mcjax.mcmc.integrators import has_failed
 
 _WINDOW_ENDS = (0.15, 0.3, 0.5, 0.75)  # the first ends the exploration
 _PATIENCE = 7  # repeated windows may add this many times the nominal length
@@ -58,7 +59,7 @@ class Paced(Kernel):
 
     def _adapted(self, log_pace: jax.Array, state: Any, info: Any) -> tuple[PacedState, Any]:
         if isinstance(self.tuner, StepTuner):
-            excess = info.acceptance_probability - min(self.tuner.target, 0.7) - getattr(info, "diverged", 0)
+            excess = info.acceptance_probability - min(self.tuner.target, 0.7) - has_failed(info)
             log_pace = jnp.clip(log_pace + self.gain * excess, -60, 15).astype(log_pace.dtype)
         return PacedState(state, log_pace), info
 

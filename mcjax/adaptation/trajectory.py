@@ -10,7 +10,7 @@ from mcjax.adaptation.width import Length, if_usable, widest
 from mcjax.core.metric import Identity
 from mcjax.core.pytree import evolve, namespace
 from mcjax.mcmc.hmc import HMC
-from mcjax.mcmc.integrators import Leapfrog
+from mcjax.mcmc.integrators import Leapfrog, has_failed
 from mcjax.mcmc.nuts import NUTS
 
 MOST_LEAPFROG = 1000
@@ -74,7 +74,7 @@ class HamiltonianTuner(StepTuner):
     def _acceptance(self, xp: Any, info: Any) -> tuple[Any, Any]:
         """The acceptance that the step size accounts for, and the share of near failures."""
         steps = xp.asarray(info.num_gradients, float)
-        sound_steps = xp.maximum(steps - info.diverged, 1)
+        sound_steps = xp.maximum(steps - has_failed(info), 1)
         return (info.acceptance_probability * steps / sound_steps).mean(), 0.0
 
     def _ceiling(self, kernel: Any, memory: Memory) -> Any:
@@ -83,7 +83,7 @@ class HamiltonianTuner(StepTuner):
     def _steer(self, kernel: Any, memory: Memory, step: Step, stage: Stage) -> Memory:
         xp, extra, num_chains = namespace(memory.log_step), memory.extra, len(step.info.accepted)
         acceptance, near_failures = self._acceptance(xp, step.info)
-        failures = xp.asarray(step.info.diverged, float).mean() + near_failures
+        failures = xp.asarray(has_failed(step.info), float).mean() + near_failures
         rate = min(num_chains / 1000 + 0.005, 0.1)
         failures = xp.where(
             stage.exploring, 0, extra.failures + rate * (xp.minimum(failures, 0.1) - extra.failures)
@@ -181,7 +181,7 @@ class TrajectoryTuner(HamiltonianTuner):
         return _FREE_OVERSHOOT ** xp.clip((memory.extra.acceptance - 0.93) / 0.05, 0, 1)
 
     def _acceptance(self, xp: Any, info: Any) -> tuple[Any, Any]:
-        chance, sound = xp.asarray(info.acceptance_probability, float), ~info.diverged
+        chance, sound = xp.asarray(info.acceptance_probability, float), ~has_failed(info)
         # With few chains, one that failed says little; with no survivor among many, the step is too long.
         prior = 1 / len(chance)
         acceptance = ((chance * sound).sum() + 1e-9 * self.target * prior) / (sound.sum() + 1e-9)
@@ -229,7 +229,7 @@ class TrajectoryTuner(HamiltonianTuner):
         exponent = _COST_EXPONENT * (1 - 1 / num_leapfrog)  # one step costs the same however short
         elasticity = xp.clip((elapsed * slope - exponent * jump) / (typical + 1e-30), -2, 2)
         # The criterion's slope cannot see that longer trajectories hit walls more often.
-        elasticity += xp.log1p(-0.99 * xp.asarray(step.info.diverged, float).mean())
+        elasticity += xp.log1p(-0.99 * xp.asarray(has_failed(step.info), float).mean())
         log_ratio = xp.clip(length.log_ratio + rate / 2 * xp.nan_to_num(elasticity), -12, math.log(4))
         log_duration = length.log_duration + (xp.log(duration) - length.log_duration) * 2 / (memory.age + 2)
         learned = length._replace(

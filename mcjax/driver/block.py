@@ -15,7 +15,7 @@ from mcjax.core.kernel import Kernel, LoopKernel, has_own_pace
 from mcjax.core.pytree import PyTree, named_leaves, select, size
 from mcjax.driver.chains_last import vmap_last
 
-TROUBLE = ("nonfinite", "diverged", "exhausted", "collapsed", "inexact", "irreversible")
+TROUBLE = ("nonfinite", "diverged", "exhausted", "collapsed", "inexact", "irreversible", "left_support")
 _TICKS = 4  # loop iterations between restarts: restarting costs every chain, idling only the finished ones
 
 _WIDTH = 64  # lanes on a core

@@ -11,9 +11,8 @@ from mcjax.driver.result import Result
 MESSAGES = {
     "diverged": (
         "diverged",
-        "The draws may miss a region of high curvature, or trajectories leave the support. Use a smaller "
-        "step size (in sample or warmup, a higher target_acceptance), reparameterise (non-centred, for a "
-        "funnel), or declare the bounds with constraints=.",
+        "The draws may miss a region of high curvature. Reparameterise (non-centred, for a funnel), or use "
+        "a smaller step size (in sample or warmup, a higher target_acceptance).",
     ),
     "nonfinite": (
         "met a NaN or infinite density or gradient, and were rejected",
@@ -34,6 +33,11 @@ MESSAGES = {
         "The draws are not from the target. GaussianGibbs needs a quadratic log density and a box that "
         "no other kernel leaves, and unadjusted StochasticNewton a concave one: use a kernel with an accept "
         "step.",
+    ),
+    "left_support": (
+        "left the support, where the log density is -inf",
+        "Such a wall wastes steps, but the draws are valid. To sample faster, declare the bounds with "
+        "mcjax.Transformed(kernel, constraints=...).",
     ),
 }
 

@@ -31,6 +31,10 @@ class EnsembleState(NamedTuple):
     """Flat, for the moves that use it."""
 
     def check_start(self) -> None:
+        _require_finite("position", ravel(jax.tree.map(np.asarray, self.position), self.logdensity.ndim))
+        _require_finite("log density", np.asarray(self.logdensity)[..., None])
+        if self.gradient is not None:
+            _require_finite("gradient of the log density", np.asarray(self.gradient))
         for x in self._ensembles():
             _require_span(x - x.mean(0), x, "The walkers")
 
@@ -55,9 +59,18 @@ class SpreadState(EnsembleState):
             )
 
 
+def _require_finite(what: str, values: np.ndarray) -> None:
+    """`values` has the axes (..., walker, entry), of which the first, if any, counts the chains."""
+    places = np.argwhere(~np.isfinite(values).all(-1))
+    names = [f"walker {place[-1]}" + f" of chain {place[0]}" * (len(place) > 1) for place in places]
+    if names:
+        raise ValueError(
+            f"The {what} is not finite at the start of {checks.list_some(list(dict.fromkeys(names)), 4)}. "
+            "Start every walker strictly inside the support, and check the data for NaN."
+        )
+
+
 def _require_span(deviations: np.ndarray, x: np.ndarray, subject: str) -> None:
-    if not np.isfinite(x).all():
-        raise ValueError("The walkers are not all finite. Start each at a point of the support.")
     # In units of each coordinate's size, rounding moves every entry by about eps.
     sizes = np.abs(x).max(0)
     singular = np.linalg.svd(deviations / np.where(sizes > 0, sizes, 1).astype(float), compute_uv=False)

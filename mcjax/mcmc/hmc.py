@@ -11,7 +11,7 @@ from mcjax.core.accept import accept
 from mcjax.core.kernel import LogDensity
 from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, settle
 from mcjax.core.random import Key
-from mcjax.mcmc.integrators import DIVERGENCE, Hamiltonian, Leapfrog
+from mcjax.mcmc.integrators import DIVERGENCE, Hamiltonian, Leapfrog, explain
 from mcjax.mcmc.preconditioned import GradientKernel
 
 
@@ -30,6 +30,7 @@ class HMCInfo(NamedTuple):
     diverged: jax.Array
     energy: jax.Array
     num_gradients: jax.Array
+    left_support: jax.Array
 
 
 @pytree_dataclass
@@ -85,13 +86,15 @@ class HMC(GradientKernel):
         last = jax.lax.fori_loop(
             0, self.num_leapfrog, lambda _, point: self.integrator(hamiltonian, point, step_size), first
         )
-        kinetic_fall = jnp.sum(momentum**2 - last.momentum**2) / 2
+        kinetic_fall = jnp.sum(momentum**2 - last.squared_momentum) / 2
         kinetic_fall = jnp.where(jnp.isfinite(kinetic_fall), kinetic_fall, jnp.nan)
         energy_error = first.logdensity - last.logdensity - kinetic_fall
         state, info = accept(state, HMCState(*hamiltonian.leave(last), last.momentum), kinetic_fall, uniform)
+        failure = explain(info.nonfinite | ~(energy_error < DIVERGENCE), jnp.sum(momentum**2) / 2, last)
         return state, HMCInfo(
-            *info,
-            diverged=~(energy_error < DIVERGENCE),
+            accepted=info.accepted,
+            acceptance_probability=info.acceptance_probability,
             energy=first.energy + jnp.where(info.accepted, energy_error, 0),
             num_gradients=jnp.asarray(self.num_leapfrog, jnp.int32),
+            **failure._asdict(),
         )

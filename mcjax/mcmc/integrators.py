@@ -1,6 +1,6 @@
 """Hamiltonian dynamics for H(x, p) = −log π(x) + |p|²/2, with the momentum p in whitened coordinates."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +22,44 @@ class PhasePoint(NamedTuple):
     logdensity: jax.Array
     gradient: jax.Array
     force: jax.Array
-    """The gradient in whitened coordinates."""
+    """The gradient in whitened coordinates, or 0 where that is not finite."""
 
     @property
     def energy(self) -> jax.Array:
-        return jnp.sum(self.momentum**2) / 2 - self.logdensity
+        return jnp.sum(self.squared_momentum) / 2 - self.logdensity
+
+    @property
+    def squared_momentum(self) -> jax.Array:
+        """NaN where the gradient is not finite, so that no such point is ever accepted."""
+        return jnp.where(jnp.isfinite(self.gradient), self.momentum**2, jnp.nan)
+
+
+class Failure(NamedTuple):
+    """Why a trajectory failed. At most one is true."""
+
+    nonfinite: jax.Array
+    diverged: jax.Array
+    left_support: jax.Array
+
+
+def explain(failed: jax.Array, first_kinetic: jax.Array, last: PhasePoint) -> Failure:
+    """Tell an unstable trajectory from one that met a wall or a NaN, by its last point.
+
+    An unstable one gains a huge momentum on its way to overflow, and is then no evidence against the
+    density. A sound one coasts through a wall or a NaN at its ordinary speed.
+    """
+    sound = jnp.sum(last.momentum**2) / 2 - first_kinetic < DIVERGENCE
+    vanishes = last.logdensity == -jnp.inf
+    wall = sound & vanishes & ~jnp.isinf(last.gradient).any()  # an infinite slope is a cliff's overflow
+    broken = sound & ~vanishes & ~(jnp.isfinite(last.logdensity) & jnp.isfinite(last.gradient).all())
+    return Failure(failed & broken, failed & ~wall & ~broken, failed & wall)
+
+
+def has_failed(info: Any) -> Any:
+    """Whether a step had a trajectory that failed, for any of the reasons."""
+    if not hasattr(info, "left_support"):
+        return getattr(info, "diverged", False)
+    return info.nonfinite | info.diverged | info.left_support
 
 
 class Hamiltonian:
@@ -38,9 +71,11 @@ class Hamiltonian:
     def enter(self, state: GradientState, momentum: jax.Array) -> PhasePoint:
         """The point at a state, from its caches."""
         gradient = ravel(state.gradient)
-        return PhasePoint(
-            ravel(state.position), momentum, state.logdensity, gradient, self.metric.force(gradient)
-        )
+        force = self.metric.force(gradient)
+        # Any force that depends on the position alone keeps a step reversible. This one spares the momentum,
+        # from which `explain` can then tell what happened without watching every step.
+        force = jnp.where(jnp.isfinite(force), force, 0)
+        return PhasePoint(ravel(state.position), momentum, state.logdensity, gradient, force)
 
     def at(self, position: jax.Array, momentum: jax.Array) -> PhasePoint:
         """The point at a flat position, for one gradient evaluation."""

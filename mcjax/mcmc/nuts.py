@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
-from mcjax.core.accept import is_broken
 from mcjax.core.kernel import GradientState, LogDensity, LoopKernel
 from mcjax.core.pytree import Scalar, pytree_dataclass, ravel, select, settle, static
 from mcjax.core.random import Key
-from mcjax.mcmc.integrators import DIVERGENCE, Hamiltonian, Leapfrog, PhasePoint
+from mcjax.mcmc.integrators import DIVERGENCE, Hamiltonian, Leapfrog, PhasePoint, explain
 from mcjax.mcmc.preconditioned import GradientKernel
 
 
@@ -28,6 +27,7 @@ class NUTSInfo(NamedTuple):
     energy: jax.Array
     tree_depth: jax.Array
     num_gradients: jax.Array
+    left_support: jax.Array
 
 
 class _Candidate(NamedTuple):
@@ -49,6 +49,7 @@ class _Marks(NamedTuple):
 class _Tree(NamedTuple):
     key: jax.Array  # point i draws from its stream i
     initial_energy: jax.Array
+    initial_kinetic: jax.Array
     head: PhasePoint  # the end that grows
     tail: PhasePoint
     step_size: jax.Array  # negative when growing back in time
@@ -57,7 +58,7 @@ class _Tree(NamedTuple):
     chosen: _Candidate  # from the finished doublings
     pending: _Candidate  # from the doubling under way
     done: jax.Array
-    info: NUTSInfo  # acceptance_probability holds a sum until the end
+    info: NUTSInfo  # until the end, acceptance_probability holds a sum, and diverged any failure
 
 
 def _turned(marks: _Marks, momentum: jax.Array, index: jax.Array) -> jax.Array:
@@ -125,6 +126,7 @@ class NUTS(GradientKernel, LoopKernel):
         return _Tree(
             key=random.key_words(key),
             initial_energy=energy,
+            initial_kinetic=jnp.sum(momentum**2) / 2,
             head=point,
             tail=point,
             step_size=jnp.asarray(self.step_size, x.dtype),
@@ -133,7 +135,7 @@ class NUTS(GradientKernel, LoopKernel):
             chosen=start,
             pending=start,
             done=no,
-            info=NUTSInfo(no, zero, no, no, no, energy, jnp.int32(0), jnp.int32(0)),
+            info=NUTSInfo(no, zero, no, no, no, energy, jnp.int32(0), jnp.int32(0), no),
         )
 
     def iterate(self, tree: _Tree) -> _Tree:
@@ -179,19 +181,25 @@ class NUTS(GradientKernel, LoopKernel):
         merged = jnp.where(closes, jnp.logaddexp(tree.chosen.log_weight, log_total), tree.chosen.log_weight)
         chosen = select(jumps, pending, tree.chosen)._replace(log_weight=merged)
         exhausted = closes & (depth == self.max_depth) & ~stopped
-        info = NUTSInfo(
+        info = info._replace(
             accepted=info.accepted | jumps,
             acceptance_probability=info.acceptance_probability + jnp.exp(jnp.minimum(log_weight, 0)),
-            nonfinite=is_broken(point.logdensity, jnp.where(jnp.isfinite(error), error, jnp.nan)),
             diverged=diverged,
             exhausted=exhausted,
             energy=chosen.energy,
             tree_depth=depth,
             num_gradients=index,
         )
-        done = stopped | exhausted
-        return _Tree(
-            tree.key, tree.initial_energy, point, tail, step_size, is_last, marks, chosen, pending, done, info
+        return tree._replace(
+            head=point,
+            tail=tail,
+            step_size=step_size,
+            is_last=is_last,
+            marks=marks,
+            chosen=chosen,
+            pending=pending,
+            done=stopped | exhausted,
+            info=info,
         )
 
     def done(self, tree: _Tree) -> jax.Array:
@@ -200,4 +208,5 @@ class NUTS(GradientKernel, LoopKernel):
     def finish(self, tree: _Tree) -> tuple[GradientState, NUTSInfo]:
         total = tree.info.acceptance_probability
         mean = total / tree.info.num_gradients.astype(total.dtype)
-        return tree.chosen.state, tree.info._replace(acceptance_probability=mean)
+        failure = explain(tree.info.diverged, tree.initial_kinetic, tree.head)
+        return tree.chosen.state, tree.info._replace(acceptance_probability=mean, **failure._asdict())
