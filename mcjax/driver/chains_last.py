@@ -4,13 +4,15 @@
 coordinates of one chain, or not at all. With the chains last, every loop runs over them, at full width.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Literal, Primitive
 
 # Anything not named here goes through jax.vmap, so an omission costs only speed.
 _ELEMENTWISE = """
@@ -19,6 +21,8 @@ _ELEMENTWISE = """
     sqrt square sub tanh xor
 """.split()  # noqa: SIM905
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+# These give a batched result for any batched operand, which saves asking.
+_PLAIN = {p for p in vars(lax).values() if isinstance(p, Primitive) and not p.multiple_results}
 
 
 class _Value(NamedTuple):
@@ -33,10 +37,40 @@ def _spread(value: _Value, shape: tuple[int, ...], size: int) -> Any:
     return lax.broadcast_in_dim(value.array, (*shape, size), axes)
 
 
+def _are_batched(arrays: list[Any]) -> list[bool]:
+    """Which arrays vary along the innermost `jax.vmap`. It tells that only to a batching rule."""
+    found = [False] * len(arrays)
+    probe = jax.custom_batching.custom_vmap(lambda *arrays: ())
+
+    @probe.def_vmap
+    def _(size: int, batched: list[bool], *arrays: Any) -> tuple[Any, Any]:
+        found[:] = batched
+        return (), ()
+
+    probe(*arrays)
+    return found
+
+
+def _by_vmap(function: Callable[..., list[Any]], inputs: list[_Value]) -> list[_Value]:
+    """`jax.vmap`, with each result left unbatched if it is. A `cond` on such a result takes one branch."""
+    batched: list[bool] = []
+
+    def parted(*arrays: Any) -> tuple[list[Any], list[Any]]:
+        outputs = function(*arrays)
+        batched[:] = _are_batched(outputs)
+        pairs = list(zip(outputs, batched, strict=True))
+        return [array for array, varies in pairs if not varies], [array for array, varies in pairs if varies]
+
+    axes = tuple(-1 if value.batched else None for value in inputs)
+    parts = [iter(part) for part in jax.vmap(parted, axes, (None, -1))(*(value.array for value in inputs))]
+    return [_Value(next(parts[varies]), varies) for varies in batched]
+
+
 def _apply(jaxpr: Any, equation: Any, inputs: list[_Value], size: int) -> list[_Value]:
     name, params = equation.primitive.name, equation.params
     if name in _CALLS:
-        return _evaluate(params[_CALLS[name]], inputs, size)
+        called = params[_CALLS[name]]
+        return _evaluate(called.jaxpr, called.consts, inputs, size)
 
     def unbatched(*arrays: Any) -> list[Any]:
         # Literals are already inside the equation, and a variable may appear in it twice.
@@ -67,14 +101,15 @@ def _apply(jaxpr: Any, equation: Any, inputs: list[_Value], size: int) -> list[_
     elif name == "concatenate":
         parts = [_spread(value, v.aval.shape, size) for value, v in zip(inputs, equation.invars, strict=True)]
         outputs = [lax.concatenate(parts, params["dimension"])]
-    else:
+    elif equation.primitive in _PLAIN:
         outputs = jax.vmap(unbatched, tuple(-1 if value.batched else None for value in inputs), -1)(*arrays)
+    else:
+        return _by_vmap(unbatched, inputs)
     return [_Value(output, True) for output in outputs]
 
 
-def _evaluate(closed: Any, arguments: Sequence[_Value], size: int) -> list[_Value]:
-    jaxpr = closed.jaxpr
-    known = {v: _Value(constant, False) for v, constant in zip(jaxpr.constvars, closed.consts, strict=True)}
+def _evaluate(jaxpr: Any, constants: Sequence[Any], arguments: Sequence[_Value], size: int) -> list[_Value]:
+    known = {v: _Value(constant, False) for v, constant in zip(jaxpr.constvars, constants, strict=True)}
     known.update(zip(jaxpr.invars, arguments, strict=True))
 
     def read(variable: Any) -> _Value:
@@ -86,17 +121,56 @@ def _evaluate(closed: Any, arguments: Sequence[_Value], size: int) -> list[_Valu
     return list(map(read, jaxpr.outvars))
 
 
+def _is_pure(jaxpr: Any) -> bool:
+    """Whether equations pass each other nothing but arrays, so that each can be batched alone."""
+    kinds = (v.aval for equation in jaxpr.eqns for v in (*equation.invars, *equation.outvars))
+    inlined = (e.params[_CALLS[e.primitive.name]].jaxpr for e in jaxpr.eqns if e.primitive.name in _CALLS)
+    are_arrays = all(isinstance(kind, jax.core.ShapedArray) for kind in kinds)
+    return not jaxpr.effects and are_arrays and all(map(_is_pure, inlined))
+
+
+def _batch(jaxpr: Any, num_constants: int, size: int) -> Callable[..., list[Any]]:
+    """A function of the jaxpr's constants, then of its arguments with the chains last."""
+
+    @jax.custom_jvp
+    def batched(*arrays: Any) -> list[Any]:
+        arguments = [_Value(array, True) for array in arrays[num_constants:]]
+        outputs = _evaluate(jaxpr, arrays[:num_constants], arguments, size)
+        return [_spread(value, v.aval.shape, size) for value, v in zip(outputs, jaxpr.outvars, strict=True)]
+
+    def derivative(arrays: Any, tangents: Any) -> Any:
+        """That of `jax.vmap`, since inlining a `custom_jvp` loses its rule."""
+        moving = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)}
+
+        def plain(moved: dict[int, Any]) -> list[Any]:
+            new = [moved.get(i, array) for i, array in enumerate(arrays)]
+            single = functools.partial(jax.core.eval_jaxpr, jaxpr, new[:num_constants])
+            return jax.vmap(single, -1, -1)(*new[num_constants:])
+
+        return jax.jvp(plain, ({i: arrays[i] for i in moving},), (moving,))
+
+    batched.defjvp(derivative, symbolic_zeros=True)
+    return batched
+
+
 def vmap_last(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same as `jax.vmap(function, in_axes=-1, out_axes=-1)`. The result cannot be differentiated."""
+    """The same as `jax.vmap(function, in_axes=-1, out_axes=-1)`, to which it leaves effects and refs."""
+    plain = jax.vmap(function, -1, -1)
+
+    def one_chain(leaf: Any) -> jax.ShapeDtypeStruct:
+        kind = jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(kind.shape[:-1], kind.dtype, weak_type=kind.weak_type)
 
     def mapped(*arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments)
-        size = leaves[0].shape[-1]
-        single = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), arguments)
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*single)
-        outputs = _evaluate(closed, [_Value(leaf, True) for leaf in leaves], size)
-        shapes, structure = jax.tree.flatten(shapes)
-        pairs = zip(outputs, shapes, strict=True)
-        return jax.tree.unflatten(structure, [_spread(value, leaf.shape, size) for value, leaf in pairs])
+        kinds = list(map(jax.typeof, leaves))
+        are_arrays = all(isinstance(kind, jax.core.ShapedArray) and kind.shape for kind in kinds)
+        if not are_arrays or len({kind.shape[-1] for kind in kinds}) != 1:
+            return plain(*arguments)
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*jax.tree.map(one_chain, arguments))
+        if not _is_pure(closed.jaxpr):
+            return plain(*arguments)
+        outputs = _batch(closed.jaxpr, len(closed.consts), kinds[0].shape[-1])(*closed.consts, *leaves)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return mapped

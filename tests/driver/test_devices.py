@@ -13,7 +13,6 @@ from scipy.special import digamma
 import mcjax
 from mcjax.driver import layout, streaming
 from mcjax.driver.block import Span, run_block
-from mcjax.driver.chains_last import vmap_last
 from mcjax.driver.program import Job
 from tests.driver import children
 from tests.driver.tools import ROOT, child, output
@@ -83,20 +82,6 @@ def test_the_drivers_block_lowers_for_accelerators(kernel, platform, float32):
 
     arguments = np.zeros((8, 2)), np.zeros((8, 2), np.uint32), np.zeros(7, np.int32), np.zeros((7, 8, 2))
     assert "callback" not in jax.export.export(jax.jit(block), platforms=[platform])(*arguments).mlir_module()
-
-
-def test_chains_last_is_vmap():
-    data = np.arange(12.0).reshape(4, 3) / 12
-
-    def mixed(x, n):
-        path = jax.lax.scan(lambda c, v: (c / 2 + v,) * 2, 0.0, x)[1]
-        factor = jnp.linalg.cholesky(jnp.outer(x, x) + jnp.eye(3))
-        rest = jnp.where(n > 2, jnp.concatenate([x * x, data[0]]), 1.0).reshape(2, 3).T
-        return jax.grad(lambda x: jax.nn.softplus(data @ x).sum() + x[n % 3])(x), path, factor, rest, 7, n
-
-    arguments = np.random.default_rng(0).normal(size=(3, 5)), np.arange(5)
-    found, expected = jax.jit(vmap_last(mixed))(*arguments), jax.jit(jax.vmap(mixed, -1, -1))(*arguments)
-    jax.tree.map(np.testing.assert_allclose, found, expected)
 
 
 def test_the_persistent_cache_serves_a_second_process(tmp_path):
