@@ -1,8 +1,8 @@
 """The generator that the built-in kernels use, for your own kernels and models.
 
 Each function takes the place of its namesake in `jax.random`, and is quicker inside a loop on the CPU.
-`split` and `fold_in` give the same keys as JAX's; `uniform` and `normal` give other numbers. Use each
-key once.
+From a Threefry key, JAX's default, `split` and `fold_in` give the same keys as JAX's; `uniform` and `normal`
+give other numbers. Use each key once.
 
 >>> from mcjax import random
 >>> first, second = random.split(0)
@@ -10,6 +10,19 @@ key once.
 ((3,), True)
 """
 
-from mcjax.core.random import fold_in, normal, split, uniform
+from typing import Any
+
+import jax
+
+from mcjax.core import random as _random
+from mcjax.core.random import Key, fold_in, normal, uniform
 
 __all__ = ["fold_in", "normal", "split", "uniform"]
+
+
+def split(key: Any, num: int = 2) -> Key:
+    """An array of `num` independent keys."""
+    # The built-in kernels ignore this setting, so that their draws do not depend on it.
+    if not jax.config.jax_threefry_partitionable:
+        return jax.random.split(_random.as_key(key), num)
+    return _random.split(key, num)

@@ -1,8 +1,8 @@
 """Keys and random streams.
 
-Keys are ordinary JAX keys, and `fold_in` and `split` agree with `jax.random` bit for bit. The
-difference is speed: JAX runs the rounds as a loop on the CPU, which costs more than a cheap MCMC step.
-As with `jax.random`, use each key once.
+Keys are ordinary Threefry keys, and `fold_in` and `split` agree bit for bit with `jax.random` in its
+default settings. The difference is speed: JAX runs the rounds as a loop on the CPU, which costs more than
+a cheap MCMC step. As with `jax.random`, use each key once.
 """
 
 import math
@@ -17,25 +17,46 @@ from mcjax.core.pytree import namespace
 from mcjax.core.variates import generator, threefry, to_uniform
 
 Key = jax.Array
+_THREEFRY = "threefry2x32"
+
+
+def _seeded(seed: Any) -> Any:
+    """The words of `jax.random.key(seed)`, which depend on JAX's precision, generator and seed offset."""
+    if isinstance(seed, jax.core.Tracer):
+        return key_words(jax.random.key(seed))
+    is_usual = jax.config.jax_default_prng_impl == _THREEFRY and not jax.config.jax_random_seed_offset
+    if is_usual and 0 <= int(seed) < 2**31:  # nothing to compile
+        return np.array([0, int(seed)], np.uint32)
+    if isinstance(seed, int) and not -(2**63) <= seed < 2**63:
+        raise ValueError(
+            f"key is the seed {seed}, but jax.random.key takes only signed 64-bit integers. "
+            "Pass seed % 2**63."
+        )
+    with jax.ensure_compile_time_eval():
+        return np.asarray(key_words(jax.random.key(seed)))
 
 
 def key_words(key: Any) -> Any:
-    """The two uint32 words of a typed key, an old-style `PRNGKey` or an integer seed."""
+    """The two uint32 words of a typed key, an old-style `PRNGKey` or an integer seed.
+
+    Another generator's key gives two words of its random bits.
+    """
     if isinstance(key, numbers.Integral) and not isinstance(key, bool):
-        return np.array([(int(key) >> 32 if int(key) >= 0 else 0) % 2**32, int(key) % 2**32], np.uint32)
+        return _seeded(key)
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.shape:
                 raise ValueError(f"key must be a single key, but has shape {key.shape}. Pass one of them.")
-            if str(jax.random.key_impl(key)) != "threefry2x32":
+            if str(jax.random.key_impl(key)) != _THREEFRY:
                 return jax.random.bits(key, (2,), jnp.uint32)
             return jax.random.key_data(key)
-        if key.shape == (2,) and key.dtype == np.uint32:
-            return key
         if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
-            if isinstance(key, jax.core.Tracer):
-                return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
-            return key_words(int(key))
+            return _seeded(key)
+        if key.dtype == np.uint32:
+            if key.shape == (2,):
+                return key
+            if key.shape[-1:] == jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0))).shape:
+                return key_words(jax.random.wrap_key_data(key))
     raise TypeError(
         f"key must be jax.random.key(seed), a PRNGKey or an integer seed, but is {key!r}. "
         "Check the argument order."
@@ -44,7 +65,7 @@ def key_words(key: Any) -> Any:
 
 def as_key(key: Any) -> Key:
     """A typed Threefry key, from any form that `key_words` accepts."""
-    return jax.random.wrap_key_data(jnp.asarray(key_words(key)), impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.asarray(key_words(key)), impl=_THREEFRY)
 
 
 def fold_words(words: Any, data: Any) -> Any:
@@ -63,7 +84,7 @@ def fold_in(key: Any, data: Any) -> Key:
 def split(key: Any, num: int = 2) -> Key:
     """An array of `num` independent keys."""
     words = fold_words(jnp.asarray(key_words(key)), jnp.arange(num, dtype=jnp.uint32))
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(words, impl=_THREEFRY)
 
 
 def host_uniform(words: np.ndarray, count: int) -> np.ndarray:
@@ -72,23 +93,34 @@ def host_uniform(words: np.ndarray, count: int) -> np.ndarray:
     return to_uniform(*threefry(words[..., :1], words[..., 1:], np.uint32(0), counter), np.float64)
 
 
-def _variates(key: Any, num_uniform: int, num_normal: int, dtype: Any) -> jax.Array:
+def inside_unit(values: Any, dtype: Any) -> jax.Array:
+    """Numbers in [0, 1], each as the nearest one of `dtype` that is neither 0 nor 1."""
+    kind = jnp.finfo(dtype)
+    least = max(float(kind.smallest_subnormal), float(jnp.finfo(values.dtype).tiny))
+    return jnp.clip(values, least, 1 - float(kind.epsneg)).astype(dtype)
+
+
+def _variates(key: Any, num_uniform: int, num_normal: int, dtype: Any) -> tuple[jax.Array, jax.Array]:
     dtype = jax.dtypes.canonicalize_dtype(dtype)
+    if not jnp.issubdtype(dtype, jnp.floating):
+        raise TypeError(f"dtype must be a real floating type, such as float32, but is {dtype}.")
     working = np.dtype(np.float64 if dtype == np.float64 else np.float32)
-    return generator(num_uniform, num_normal, working)(jnp.asarray(key_words(key))).astype(dtype)
+    variates = generator(num_uniform, num_normal, working)(jnp.asarray(key_words(key)))
+    uniforms, normals = variates[:num_uniform], variates[num_uniform:]
+    return (uniforms, normals) if dtype == working else (inside_unit(uniforms, dtype), normals.astype(dtype))
 
 
 def uniform(key: Any, shape: tuple[int, ...] = (), dtype: Any = float) -> jax.Array:
     """Uniform on the open interval (0, 1)."""
-    return _variates(key, math.prod(shape), 0, dtype).reshape(shape)
+    return _variates(key, math.prod(shape), 0, dtype)[0].reshape(shape)
 
 
 def normal(key: Any, shape: tuple[int, ...] = (), dtype: Any = float) -> jax.Array:
     """Standard normal."""
-    return _variates(key, 0, math.prod(shape), dtype).reshape(shape)
+    return _variates(key, 0, math.prod(shape), dtype)[1].reshape(shape)
 
 
 def normal_and_uniform(key: Any, like: jax.Array, num_uniform: int = 1) -> tuple[jax.Array, jax.Array]:
     """All that a Metropolis step needs from one key: normals like the vector `like`, and some uniforms."""
-    variates = _variates(key, num_uniform, like.size, like.dtype)
-    return variates[num_uniform:], variates[:num_uniform]
+    uniforms, normals = _variates(key, num_uniform, like.size, like.dtype)
+    return normals, uniforms

@@ -78,8 +78,9 @@ def scramble(cells: jax.Array, key: Key, dtype: Any) -> jax.Array:
         return scrambled ^ ((random.threefry(words[0], words[1], coordinate, node)[0] & 1) << digit)
 
     scrambled = jax.lax.fori_loop(jnp.uint32(0), jnp.uint32(depth), flip, cells)
-    points = (scrambled.astype(dtype) + random.uniform(rest_key, cells.shape, dtype)) / 2**depth
-    return jnp.minimum(points, 1 - jnp.finfo(dtype).epsneg)
+    wide = jnp.promote_types(dtype, jnp.float32)  # float16 cannot count the cells
+    points = (scrambled.astype(wide) + random.uniform(rest_key, cells.shape, wide)) / 2**depth
+    return random.inside_unit(points, dtype)
 
 
 def _replicate(integrand: Any, lower: Any, upper: Any, cells: jax.Array, key: Key, count: int) -> Estimate:

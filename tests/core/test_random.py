@@ -1,3 +1,5 @@
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +31,88 @@ def test_keys_agree_with_jax(seed, data):
     for form in (seed, key, jax.random.PRNGKey(seed)):
         assert random.fold_in(form, np.uint32(data)) == jax.random.fold_in(key, np.uint32(data))
     assert jnp.all(random.split(key, 3) == jax.random.split(key, 3))
+
+
+@contextlib.contextmanager
+def setting(name, value):
+    before = getattr(jax.config, name)
+    jax.config.update(name, value)
+    try:
+        yield
+    finally:
+        jax.config.update(name, before)
+
+
+SEEDS = [0, 5, -1, -(2**31), 2**31, 2**32 + 5, -(2**40) - 3, 2**63 - 1, -(2**63)]
+SEEDS += [
+    np.int8(-3),
+    np.int32(-1),
+    np.uint32(2**32 - 1),
+    np.int64(-1),
+    np.uint64(2**64 - 1),
+    np.array(2**40),
+]
+
+
+@pytest.mark.parametrize("offset", [0, 7])
+def test_a_seed_is_the_key_that_jax_makes_of_it(dtype, offset):
+    with setting("jax_random_seed_offset", offset):
+        for seed in [*SEEDS, jnp.int32(-2)]:
+            assert random.as_key(seed) == jax.random.key(seed), seed
+            assert jax.jit(lambda seed=seed: random.as_key(seed))() == jax.random.key(seed), seed
+        for seed in (np.int32(-1), np.int64(2**40 + 1), np.uint8(3)):
+            assert jax.jit(random.as_key)(seed) == jax.random.key(seed), seed
+
+
+@pytest.mark.parametrize("seed", [2**63, 2**64 + 1, -(2**63) - 1])
+def test_a_seed_that_jax_refuses_is_refused(seed):
+    with pytest.raises(OverflowError):
+        jax.random.key(seed)
+    with pytest.raises(ValueError, match="key is the seed .* 64-bit"):
+        random.as_key(seed)
+
+
+@pytest.mark.parametrize("partitionable", [True, False])
+@pytest.mark.parametrize("generator", ["threefry2x32", "rbg", "unsafe_rbg"])
+def test_the_three_forms_of_a_key_agree_under_every_generator(generator, partitionable):
+    with jax.default_prng_impl(generator), jax.threefry_partitionable(partitionable):
+        forms = (3, jax.random.key(3), jax.random.PRNGKey(3), np.asarray(jax.random.PRNGKey(3)))
+        traced = jax.jit(lambda key: random.uniform(key))  # anew, as jit's cache ignores the generator
+        found = {float(draw(key)) for key in forms for draw in (random.uniform, traced)}
+        assert len(found) == 1
+        assert float(random.uniform(4)) not in found
+        key = mcjax.random.fold_in(forms[2], 1)
+        assert jnp.all(mcjax.random.split(key, 3) == jax.random.split(key, 3))
+
+
+def test_a_callback_can_draw_with_jax_when_rbg_is_the_default():
+    kernel = mcjax.MetropolisHastings(
+        lambda x: -(x**2) / 2, lambda x, key: x + 2 * jax.random.normal(key), lambda new, old: 0.0
+    )
+    with jax.default_prng_impl("rbg"):
+        draws = mcjax.run(kernel, np.zeros(1000), jax.random.PRNGKey(0), num_draws=50).draws
+    assert stats.kstest(draws[:, -1], "norm").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("narrow", [jnp.float16, jnp.bfloat16, jnp.float8_e4m3fn, jnp.float8_e5m2])
+def test_narrow_uniforms_fill_the_open_interval_evenly(narrow):
+    count, kind = 200_000, jnp.finfo(narrow)
+    beside_normals = random.normal_and_uniform(1, jnp.zeros(2, narrow), count)[1]
+    for drawn in (random.uniform(0, (count,), narrow), beside_normals):
+        assert drawn.dtype == narrow
+        values = np.asarray(drawn).astype(float)
+        assert 0 < values.min() < values.max() < 1
+        # Each number stands for the reals nearest to it, and the outermost for the ends too.
+        grid = np.unique(np.linspace(0.05, 1 - float(kind.epsneg), 100_000).astype(narrow).astype(float))
+        edges = np.array([0, *(grid[1:] + grid[:-1]) / 2, 1])
+        assert stats.chisquare(np.histogram(values, edges)[0], count * np.diff(edges)).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("draw", [random.uniform, random.normal])
+@pytest.mark.parametrize("wrong", ["int32", "bool", "complex64"])
+def test_only_real_floats_are_drawn(draw, wrong):
+    with pytest.raises(TypeError, match=f"dtype must be a real floating type.* is {wrong}"):
+        draw(0, (2,), wrong)
 
 
 @pytest.mark.parametrize("key", [1.5, "0", None, True, np.zeros(2), jax.random.split])
