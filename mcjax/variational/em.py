@@ -32,7 +32,8 @@ from mcjax.variational.ascent import (
     objective_at,
 )
 from mcjax.variational.gaussian import GaussianApproximation
-from mcjax.variational.optimization import ModeSearch, check_optimizer
+from mcjax.variational.optimization import ModeSearch
+from mcjax.variational.optimizers import as_optimizer
 
 MStep = Callable[[PyTree, PyTree], PyTree]
 
@@ -183,8 +184,9 @@ class NumericalMStep:
 
     def __post_init__(self) -> None:
         checks.function("expected_loglikelihood", self.expected_loglikelihood)
-        check_optimizer(self.optimizer)
-        settle(self, max_steps=checks.count("max_steps", self.max_steps))
+        settle(
+            self, optimizer=as_optimizer(self.optimizer), max_steps=checks.count("max_steps", self.max_steps)
+        )
 
     def __call__(self, expectations: PyTree, parameters: PyTree) -> PyTree:
         search = ModeSearch(lambda x: self.expected_loglikelihood(x, expectations), optimizer=self.optimizer)

@@ -1,6 +1,5 @@
 """Mode finding with optax, and the Laplace approximation."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple
 
@@ -24,26 +23,7 @@ from mcjax.variational.ascent import (
 )
 from mcjax.variational.fitting import Fit, climb, reported, unconstrain
 from mcjax.variational.gaussian import GaussianApproximation, expand_around
-
-
-def check_optimizer(optimizer: Any) -> None:
-    if optimizer is not None and not all(callable(getattr(optimizer, n, None)) for n in ("init", "update")):
-        raise TypeError(f"optimizer must come from optax, as optax.adam(0.01) does, but is {optimizer!r}.")
-
-
-def descend(
-    optimizer: Any, state: Any, point: Any, loss: Callable[[Any], Any], value: Any, slope: Any
-) -> Any:
-    """The next point and optimiser state. Line searches get the extra arguments that they need."""
-
-    def walled(point: Any) -> jax.Array:
-        found = loss(point)
-        return jnp.where(jnp.isnan(found), jnp.inf, found)
-
-    update = optax.with_extra_args_support(optimizer).update
-    step, new = update(slope, state, point, value=value, grad=slope, value_fn=walled)
-    new = jax.tree.map(lambda leaf, old: jnp.asarray(leaf, jnp.result_type(old)), new, state)
-    return optax.apply_updates(point, step), new
+from mcjax.variational.optimizers import as_optimizer, begin, descend
 
 
 class SearchState(NamedTuple):
@@ -85,13 +65,12 @@ class ModeSearch(Ascent):
 
     def __post_init__(self) -> None:
         checks.function("logdensity", self.logdensity)
-        check_optimizer(self.optimizer)
-        settle(self, tolerance=as_tolerance(self.tolerance))
+        settle(self, optimizer=as_optimizer(self.optimizer), tolerance=as_tolerance(self.tolerance))
 
     def init(self, position: PyTree, key: Key) -> SearchState:
         start = differentiate(self.logdensity, self._start(position))
         flat = ravel(start.position)
-        return SearchState(*start, jnp.ones((), flat.dtype), (self.optimizer or optax.lbfgs()).init(flat))
+        return SearchState(*start, jnp.ones((), flat.dtype), begin(self.optimizer or optax.lbfgs(), flat))
 
     def __call__(self, state: SearchState, key: Key) -> tuple[SearchState, AscentInfo]:
         old, old_slope, unravel = ravel(state.position), ravel(state.gradient), unravel_like(state.position)

@@ -25,7 +25,7 @@ from mcjax.core.random import Key
 from mcjax.direct.calls import log_values
 from mcjax.variational.ascent import Ascent, AscentInfo, Windows
 from mcjax.variational.gaussian import GaussianApproximation
-from mcjax.variational.optimization import check_optimizer, descend
+from mcjax.variational.optimizers import as_optimizer, begin, descend
 
 
 class _Parameters(NamedTuple):
@@ -94,9 +94,9 @@ class GaussianVI(Ascent):
     def __post_init__(self) -> None:
         checks.function("logdensity", self.logdensity)
         checks.choice("full_rank", self.full_rank, (False, True))
-        check_optimizer(self.optimizer)
         settle(
             self,
+            optimizer=as_optimizer(self.optimizer),
             num_draws=checks.count("num_draws", self.num_draws),
             metric=as_metric(self.metric),
             tolerance=checks.positive("tolerance", self.tolerance),
@@ -112,7 +112,7 @@ class GaussianVI(Ascent):
             covariance = jnp.asarray(self.metric.covariance, zeros.dtype)
             factor = jnp.linalg.cholesky(covariance) if self.full_rank else jnp.diagonal(covariance) ** 0.5
         parameters = _Parameters(zeros, zeros, jnp.diag(zeros) if self.full_rank else None)
-        optimizer = (self.optimizer or _default_optimizer()).init(parameters)
+        optimizer = begin(self.optimizer or _default_optimizer(), parameters)
         windows = Windows.start(ravel(_watched(parameters)), 32)
         return GaussianVIState(
             position,
