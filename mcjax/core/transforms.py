@@ -1,5 +1,6 @@
 """Constraints: smooth maps from unconstrained numbers onto a set, with their Jacobians."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,9 @@ import numpy as np
 
 from mcjax.core import checks
 from mcjax.core.pytree import PyTree, pytree_dataclass, settle
+
+_LOG_TWO = math.log(2)
+_MIDDLE = math.log(3)  # the logit within which a point is nearer to an interval's midpoint than to its ends
 
 
 class Constraint:
@@ -42,6 +46,13 @@ class Positive(Constraint):
         return jnp.log(value)
 
 
+def _halved(lower: jax.Array, upper: jax.Array, both: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """An interval's midpoint, what rounding took from it, and half the width, all without overflow."""
+    radius, holds_zero = jnp.where(both, upper / 2 - lower / 2, 1), (lower < 0) & (upper > 0)
+    middle = jnp.where(holds_zero, (lower + upper) / 2, lower + radius)
+    return middle, jnp.where(holds_zero, 0, (lower - middle) + radius), radius
+
+
 @pytree_dataclass
 class Interval(Constraint):
     """lower < x < upper, by a logistic curve. Bounds may be arrays, and may be infinite."""
@@ -61,30 +72,41 @@ class Interval(Constraint):
 
     def _bounds(self, like: Any) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         """Which bounds exist, and finite stand-ins for the others, which keep gradients clean."""
-        lower, upper = jnp.asarray(self.lower, like.dtype), jnp.asarray(self.upper, like.dtype)
+        lower, upper = (jnp.array(bound, like.dtype, ndmin=like.ndim) for bound in (self.lower, self.upper))
         has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
         return has_lower, has_upper, jnp.where(has_lower, lower, 0), jnp.where(has_upper, upper, 0)
 
     def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
         has_lower, has_upper, lower, upper = self._bounds(free)
-        both, width = has_lower & has_upper, jnp.where(has_lower & has_upper, upper - lower, 1)
-        distance = jnp.exp(jnp.where(has_lower ^ has_upper, free, 0))
-        # Measuring from the nearer end keeps precision there.
-        inside = jnp.where(
-            free < 0, lower + width * jax.nn.sigmoid(free), upper - width * jax.nn.sigmoid(-free)
-        )
-        value = jnp.where(
-            both, inside, jnp.where(has_lower, lower + distance, jnp.where(has_upper, upper - distance, free))
-        )
-        logistic = jnp.log(width) + jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free)
-        return value, jnp.sum(jnp.where(both, logistic, jnp.where(has_lower | has_upper, free, 0)))
+        both = has_lower & has_upper
+        middle, residue, radius = _halved(lower, upper, both)
+        from_lower = jnp.where(both, free < 0, has_lower)
+        log_odds = jnp.where(both & ~from_lower, -free, jnp.where(has_lower | has_upper, free, 0))
+        # Between two bounds take the odds' root, since they can underflow where the distance does not.
+        power = jnp.exp(jnp.where(both, log_odds / 2, log_odds))
+        root = jnp.where(both, power, 0)
+        odds = root**2
+        distance = jnp.where(both, (radius * root) * (2 * root / (1 + odds)), power)
+        # Measuring from the nearest of the ends and the midpoint keeps precision at all three.
+        value = jnp.where(from_lower, lower + distance, jnp.where(has_upper, upper - distance, free))
+        central = middle + (residue + radius * jnp.tanh(free / 2))
+        value = jnp.where(both & (log_odds > -_MIDDLE), central, value)
+        log_width = jnp.where(both, jnp.log(radius) + _LOG_TWO, 0)
+        return value, jnp.sum(log_width + log_odds - 2 * jnp.log1p(odds))
 
     def unconstrain(self, value: Any) -> jax.Array:
+        value = jnp.asarray(value)
         has_lower, has_upper, lower, upper = self._bounds(value)
-        above, below = jnp.log(value - lower), jnp.log(upper - value)
-        return jnp.where(
-            has_lower, above - jnp.where(has_upper, below, 0), jnp.where(has_upper, below, value)
-        )
+        both = has_lower & has_upper
+        middle, residue, radius = _halved(lower, upper, both)
+        shrink = jnp.where(both & (radius > 1), 0.5, 1).astype(value.dtype)  # or the width could overflow
+        above = jnp.where(has_lower, shrink * value - shrink * lower, 1)
+        below = jnp.where(has_upper, shrink * upper - shrink * value, 1)
+        offset = (value - middle) - residue
+        is_central = both & (jnp.abs(offset) < radius / 2)
+        central = 2 * jnp.arctanh(jnp.where(is_central, offset / radius, 0))
+        outer = jnp.where(both, 2 * jnp.log(jnp.sqrt(above) / jnp.sqrt(below)), jnp.log(above * below))
+        return jnp.where(is_central, central, jnp.where(has_lower | has_upper, outer, value))
 
     def _check_shape(self, name: str, shape: tuple[int, ...]) -> None:
         for bound in map(np.shape, (self.lower, self.upper)):
@@ -92,6 +114,11 @@ class Interval(Constraint):
                 b in (1, s) for b, s in zip(bound[::-1], shape[::-1], strict=False)
             )
             _require(name, shape, fits, f"a shape that its bounds, of shape {bound}, broadcast to")
+
+
+def _log_remaining(free: jax.Array) -> jax.Array:
+    """For each break of a stick, the logarithm of the number of pieces after it."""
+    return jnp.broadcast_to(jnp.log(jnp.arange(free.shape[-1], 0, -1, dtype=free.dtype)), free.shape)
 
 
 @pytree_dataclass
@@ -102,7 +129,7 @@ class Simplex(Constraint):
     """
 
     def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
-        logits = free - jnp.log(jnp.arange(free.shape[-1], 0, -1, dtype=free.dtype))  # 0 gives equal entries
+        logits = free - _log_remaining(free)  # 0 gives equal entries
         zero = jnp.zeros((*free.shape[:-1], 1), free.dtype)
         log_stick = jnp.concatenate([zero, jnp.cumsum(jax.nn.log_sigmoid(-logits), -1)], -1)
         log_value = log_stick + jnp.concatenate([jax.nn.log_sigmoid(logits), zero], -1)
@@ -111,7 +138,7 @@ class Simplex(Constraint):
     def unconstrain(self, value: Any) -> jax.Array:
         rest = jnp.cumsum(value[..., ::-1], -1)[..., ::-1]
         free = jnp.log(value[..., :-1]) - jnp.log(rest[..., 1:])
-        free += jnp.log(jnp.arange(free.shape[-1], 0, -1, dtype=free.dtype))
+        free += _log_remaining(free)
         return jnp.where(jnp.abs(rest[..., :1] - 1) < 1e-3, free, jnp.nan)
 
     def _check_shape(self, name: str, shape: tuple[int, ...]) -> None:
@@ -123,15 +150,31 @@ class Ordered(Constraint):
     """Strictly increasing along the last axis, by the logarithms of the gaps."""
 
     def constrain(self, free: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jnp.cumsum(jnp.concatenate([free[..., :1], jnp.exp(free[..., 1:])], -1), -1), jnp.sum(
-            free[..., 1:]
-        )
+        first, log_gaps = free[..., :1], free[..., 1:]
+        # The gaps are summed on their own, or a large first entry would round each of them in turn.
+        return jnp.concatenate([first, first + jnp.cumsum(jnp.exp(log_gaps), -1)], -1), jnp.sum(log_gaps)
 
     def unconstrain(self, value: Any) -> jax.Array:
         return jnp.concatenate([value[..., :1], jnp.log(jnp.diff(value))], -1)
 
     def _check_shape(self, name: str, shape: tuple[int, ...]) -> None:
         _require(name, shape, len(shape) >= 1, "a vector")
+
+
+@jax.custom_jvp
+def _tanh_and_log_sech(free: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """tanh u and log √(1 − tanh² u), each to full relative precision."""
+    tanh, size = jnp.tanh(free), jnp.abs(free)
+    is_small = size < 1
+    log = jnp.log1p(jnp.where(is_small, -(tanh**2), jnp.exp(-2 * size)))
+    return tanh, jnp.where(is_small, log / 2, _LOG_TWO - size - log)
+
+
+@_tanh_and_log_sech.defjvp
+def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Any, Any]:
+    # Autodiff's 1 − tanh² cancels to nothing for a correlation near 1.
+    tanh, log_sech = _tanh_and_log_sech(*primals)
+    return (tanh, log_sech), (jnp.exp(2 * log_sech) * tangents[0], -tanh * tangents[0])
 
 
 @pytree_dataclass
@@ -145,9 +188,10 @@ class CorrelationCholesky(Constraint):
         order = round((1 + (1 + 8 * free.shape[-1]) ** 0.5) / 2)
         rows, columns = np.tril_indices(order, -1)
         square = jnp.zeros((*free.shape[:-1], order, order), free.dtype).at[..., rows, columns].set(free)
-        log_sech = np.log(2).item() - jnp.logaddexp(square, -square)
-        log_room = jnp.cumsum(log_sech, -1) - log_sech  # the length that earlier entries leave in the row
-        value = (jnp.tanh(square) + jnp.eye(order, dtype=free.dtype)) * jnp.exp(log_room)
+        tanh, log_sech = _tanh_and_log_sech(square)
+        earlier = jnp.concatenate([jnp.zeros_like(square[..., :1]), log_sech[..., :-1]], -1)
+        log_room = jnp.cumsum(earlier, -1)  # the length that earlier entries leave in the row
+        value = (tanh + jnp.broadcast_to(jnp.eye(order, dtype=free.dtype), square.shape)) * jnp.exp(log_room)
         return value, jnp.sum((2 * log_sech + log_room)[..., rows, columns])
 
     def unconstrain(self, value: Any) -> jax.Array:
@@ -155,7 +199,8 @@ class CorrelationCholesky(Constraint):
         room = jnp.sqrt(jnp.cumsum(jnp.tril(value)[..., ::-1] ** 2, -1)[..., ::-1])
         valid = (jnp.abs(room[..., 0] - 1) < 1e-3) & (jnp.diagonal(value, 0, -2, -1) > 0)
         valid &= jnp.all(jnp.triu(value, 1) == 0, -1)
-        free = jnp.arctanh(value[..., rows, columns] / room[..., rows, columns])
+        # sinh u is the entry over the length after it, which stays precise where tanh u rounds to 1.
+        free = jnp.arcsinh(value[..., rows, columns] / room[..., rows, columns + 1])
         return jnp.where(valid.all(-1, keepdims=True), free, jnp.nan)
 
     def _check_shape(self, name: str, shape: tuple[int, ...]) -> None:

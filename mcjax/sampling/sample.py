@@ -28,7 +28,7 @@ from mcjax.mcmc.hmc import HMC
 from mcjax.mcmc.langevin import MALA
 from mcjax.mcmc.nuts import NUTS
 from mcjax.mcmc.random_walk import RandomWalk
-from mcjax.sampling import starts, thinning
+from mcjax.sampling import anchors, released, starts, thinning
 from mcjax.sampling.report import report
 
 _METHODS: dict[str, Callable[[LogDensity], Any]] = {
@@ -146,7 +146,8 @@ def sample(
     thin = None if thin is None else checks.count("thin", thin)
     if checks.choice("method", method, ("auto", *_METHODS)) == "auto":
         method = "hmc" if num_chains >= _FEWEST_FOR_HMC else "nuts"
-    centre, constrain = starts.centre_of(position, constraints)
+    is_old = released.wrote(checkpoint)
+    centre, constrain = starts.centre_of(position, constraints, released.form if is_old else anchors.anchored)
     start_key, warmup_key, sampling_key = random.fold_words(np.asarray(key), np.arange(3))
 
     kernel = _METHODS[method](logdensity if constrain is None else Unconstrained(logdensity, constrain))
@@ -175,6 +176,7 @@ def sample(
             "key": np.asarray(key).tolist(),
             "position": digest(centre),
             "logdensity": digest(kernel.logdensity),
+            "anchored": not is_old,
             "method": method,
             "num_warmup": num_warmup,
             "metric": metric,
@@ -186,6 +188,8 @@ def sample(
     with open_journal(checkpoint, session.chains.layout, settings) as journal:
         if journal is not None:
             check_room(outputs, num_draws, journal)
+            if is_old:
+                states = session.initial_states(released.starts(journal.saved, states.position))
             outputs.place(states)
             journal.check_probe(probe(outputs))
         warmed, states, suited_thin = _tune(session, states, progress, journal)
@@ -198,4 +202,4 @@ def sample(
         )
     result = dataclasses.replace(result, kernel=warmed.kernel, warmup=warmed)
     report(result)
-    return dataclasses.replace(result, seconds=time.monotonic() - began)
+    return dataclasses.replace(anchors.unanchored(result), seconds=time.monotonic() - began)
