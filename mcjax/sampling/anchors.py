@@ -83,8 +83,8 @@ def unanchored(result: Result) -> Result:
     constraints, structure = jax.tree.flatten(constrain.constraints, lambda c: isinstance(c, Constraint))
     if not any(isinstance(c, Anchored) for c in constraints):
         return result
-    plain = structure.unflatten([c.plain if isinstance(c, Anchored) else c for c in constraints])
-    origins = structure.unflatten([c.origin if isinstance(c, Anchored) else 0 for c in constraints])
+    plain = jax.tree.unflatten(structure, [c.plain if isinstance(c, Anchored) else c for c in constraints])
+    origins = jax.tree.unflatten(structure, [c.origin if isinstance(c, Anchored) else 0 for c in constraints])
 
     def shifted(positions: PyTree) -> PyTree:
         return jax.tree.map(np.add, positions, origins)

@@ -79,4 +79,6 @@ def starts(saved: dict[str, Any], positions: PyTree) -> PyTree:
         return positions
     leaves, structure = jax.tree.flatten(positions)
     pairs = zip(saved["probe"][0], leaves, strict=False)  # a state's leaves begin with its position's
-    return structure.unflatten([np.concatenate([first, leaf[len(first) :]]) for first, leaf in pairs])
+    return jax.tree.unflatten(
+        structure, [np.concatenate([first, leaf[len(first) :]]) for first, leaf in pairs]
+    )
