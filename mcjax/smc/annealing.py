@@ -14,10 +14,11 @@ from mcjax.core.kernel import Kernel, LogDensity, as_kernel
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree
 from mcjax.core.random import Key
+from mcjax.diagnostics.modes import weigh_modes
 from mcjax.driver.scan import scan
 from mcjax.smc.bridges import Bridged, Heat, Tempering
 from mcjax.smc.feynman_kac import FeynmanKac, take
-from mcjax.smc.islands import count_outside
+from mcjax.smc.islands import count_islands, count_outside
 from mcjax.smc.rejuvenation import any_nonfinite
 from mcjax.smc.samplers import as_draws, as_ladder, check_outside
 
@@ -32,7 +33,7 @@ class AnnealingResult(NamedTuple):
         draws: independent and weighted, shaped like `prior_draws`.
         log_weights: normalised.
         log_evidence: the log of an unbiased estimate of ∫ prior × likelihood.
-        log_evidence_error: its standard error.
+        log_evidence_error: its standard error, widened by any fault found in the modes' weights.
         effective_size: (Σw)² / Σw².
         nonfinite: a density was NaN or +inf at some point, which counted as impossible.
     """
@@ -117,14 +118,18 @@ def annealed_importance(
     """
     move = as_kernel(move, "move")
     bridge = Tempering(checks.function("loglikelihood", loglikelihood), betas=as_ladder(betas))
+    posterior = Bridged(checks.function("logprior", logprior), bridge)
     result, outside = compiled(
         _anneal,
-        Bridged(checks.function("logprior", logprior), bridge, level=None),
+        posterior,
         move,
         as_draws(prior_draws, move, minimum=2),
         random.as_key(key),
         num_moves=checks.count("num_moves", num_moves),
     )
+    modes = weigh_modes(posterior, result.draws, result.log_weights, count_islands(len(result.log_weights)))
+    if modes is not None:
+        result = result._replace(log_evidence_error=jnp.asarray(modes.widen(result.log_evidence_error)))
     if checks.is_traced(result):
         return result
     check_outside(outside)
@@ -134,5 +139,10 @@ def annealed_importance(
         checks.warn(
             f"The weights are worth {result.effective_size:.3g} draws, so the evidence may be low by more "
             "than its standard error. Use more betas or moves."
+        )
+    elif modes is not None and modes.doubtful:
+        checks.warn(
+            f"The modes' weights are unreliable. {modes.describe()} Too few draws ended in a mode, so others "
+            "may be missing, and the evidence may be off too. Use ten times as many prior draws."
         )
     return result

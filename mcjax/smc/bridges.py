@@ -20,15 +20,15 @@ _BISECTIONS = 30
 
 @pytree_dataclass
 class Bridged:
-    """The log density at one level."""
+    """The log density at one level, by default the last."""
 
     logprior: LogDensity
     bridge: Any
-    level: Any
+    level: Any = None
 
     def __call__(self, position: PyTree) -> jax.Array:
-        prior = call("logprior", self.logprior, position)
-        factor = self.bridge.log_factor(self.bridge.terms(position), self.level)
+        prior, terms = call("logprior", self.logprior, position), self.bridge.terms(position)
+        factor = self.bridge.log_factor(terms, self.bridge.last(terms) if self.level is None else self.level)
         return jnp.where(prior == -jnp.inf, prior, prior + factor)
 
 

@@ -1,7 +1,8 @@
 """The loop under the adaptive samplers: weigh, resample, move, until the bridge is crossed.
 
 The particles live on islands that share levels and tuning but never exchange a particle. Each island
-estimates the evidence on its own, so their spread shows the error, that of poor mixing included.
+estimates the evidence on its own, so their spread shows the error, that of poor mixing included. It cannot
+show a fault that they share, such as a starved mode: `diagnostics.modes` looks for that.
 """
 
 import math
@@ -59,6 +60,11 @@ class Crossing(NamedTuple):
     exhausted: jax.Array
     outside: jax.Array
     """How many of the prior draws lie outside the prior's support."""
+    particles: PyTree
+    """The islands one after another, as the last moves left them."""
+    log_weights: jax.Array
+    chosen: jax.Array
+    """The particle that each draw is."""
 
 
 class _Loop(NamedTuple):
@@ -121,8 +127,7 @@ class Sampler:
 
         moves: Any = GivenMoves(self.move)
         if self.move is None:
-            target = Bridged(self.logprior, self.bridge, self.bridge.last(terms))
-            moves = AutomaticMoves.start(self.logprior, target, draws)
+            moves = AutomaticMoves.start(self.logprior, Bridged(self.logprior, self.bridge), draws)
         kinds = Stages(*[terms.dtype] * 3, jnp.int32, terms.dtype, terms.dtype, bool)  # type: ignore[arg-type,call-arg]
         no, stages = jnp.asarray(False), Stages(*(jnp.zeros(self.max_stages, kind) for kind in kinds))
         particles, level = take(draws, dealt.ravel() % total), self.bridge.first(terms)
@@ -135,7 +140,8 @@ class Sampler:
             ),
         )
 
-        chosen = draw_ancestors(jnp.repeat(end.log_evidence, size), last_key, total, "systematic")
+        log_weights = jnp.repeat(end.log_evidence, size)
+        chosen = draw_ancestors(log_weights, last_key, total, "systematic")
         chosen = jax.random.permutation(order_key, chosen)
         return Crossing(
             take(end.particles, chosen),
@@ -148,6 +154,9 @@ class Sampler:
             end.stage,
             end.exhausted,
             count_outside(self.logprior, draws),
+            end.particles,
+            log_weights,
+            chosen,
         )
 
     def _stage(self, now: _Loop, first_weights: jax.Array, key: Key) -> _Loop:

@@ -19,11 +19,13 @@ from mcjax.core.positions import as_arrays, leading_size
 from mcjax.core.pytree import PyTree, evolve, named_leaves, pytree_dataclass, ravel
 from mcjax.core.random import Key
 from mcjax.core.transforms import AtImage, Constrain, Unconstrained, align
-from mcjax.smc.bridges import Splitting, Tempering
-from mcjax.smc.feynman_kac import as_series, call, take
+from mcjax.diagnostics.modes import Modes, jackknife_error, weigh_modes
+from mcjax.smc.bridges import Bridged, Splitting, Tempering
+from mcjax.smc.feynman_kac import as_series, call
 from mcjax.smc.islands import Crossing, Sampler, Stages, count_islands
 
 _MIN_PARTICLES = 16
+_WILD = 1.5  # with this deviation among the islands' logs, their mean rests on ones too rare to be seen
 
 
 @displayed
@@ -40,6 +42,8 @@ class SMCResult:
         stages: the level, effective size and moves of each stage.
         num_stages: how many there were.
         exhausted: `max_stages` ran out, and the last stage jumped to the posterior.
+        doubtful: the islands disagree, or the draws do not give the modes the weights that the density does.
+            Outside `jit` and `vmap`, a warning says which.
     """
 
     draws: PyTree
@@ -50,19 +54,26 @@ class SMCResult:
     stages: Stages
     num_stages: jax.Array
     exhausted: jax.Array
+    doubtful: jax.Array
+    _shifts: jax.Array  # what the density would add to each draw's weight
 
     def estimate(self, statistic: Callable[[PyTree], PyTree] | None = None) -> Estimate:
-        """The posterior mean of `statistic(position)`, or of the position, with the islands' error."""
+        """The posterior mean of `statistic(position)`, or of the position.
+
+        Its error is the islands' spread, together with the effect of any fault found in the modes' weights.
+        """
         values = self.draws
         if statistic is not None:
             values = jax.vmap(lambda x: call("statistic", checks.function("statistic", statistic), x))(values)
         xp, total = jnp if checks.is_traced((values, self)) else np, len(self.islands)
         count, values = count_islands(total), jax.tree.map(lambda leaf: xp.asarray(leaf) * 1.0, values)
-        members = xp.asarray(self.islands) == xp.arange(count)[:, None]
+        members = xp.asarray(self.islands)[None] == xp.arange(count, dtype=self.islands.dtype)[:, None]
 
         def error(leaf: Any) -> Any:
-            sums = xp.tensordot(members, leaf - leaf.mean(0), 1) / total
-            return xp.sqrt((sums**2).sum(0) * count / (count - 1))
+            deviations, weights = leaf - leaf.mean(0, keepdims=True), members.astype(leaf.dtype) / total
+            sizes = weights.sum(1).reshape(count, *[1] * (leaf.ndim - 1))
+            bias = xp.tensordot(xp.asarray(self._shifts, leaf.dtype), deviations, 1)
+            return xp.hypot(jackknife_error(xp.tensordot(weights, deviations, 1), sizes, xp), bias)
 
         errors = jax.tree.map(error, values)
         broken = ~xp.isfinite(ravel(values, batch_axes=1)).all(1)
@@ -81,7 +92,7 @@ class SMCResult:
             return repr(self)
         return (
             f"log evidence {self.log_evidence:.3f} ± {self.log_evidence_error:.2g} "
-            f"({len(self.islands):,} particles, {self.num_stages} stages)"
+            f"({len(self.islands):,} particles, {self.num_stages} stages{', doubtful' * bool(self.doubtful)})"
         )
 
 
@@ -135,13 +146,24 @@ def as_draws(prior_draws: PyTree, move: Any, minimum: int) -> PyTree:
     return draws
 
 
-def _cross_within(sampler: Sampler, constraints: Any, draws: PyTree, key: Key) -> Crossing:
+def _as_constrain(constraints: Any, draws: PyTree) -> Constrain | None:
     if constraints is None:
+        return None
+    return Constrain(align(constraints, jax.tree.map(lambda leaf: leaf[0], draws), "prior_draws"))
+
+
+def _freed(logprior: LogDensity, bridge: Any, constrain: Constrain | None) -> Bridged:
+    """The final target, as a density of what the particles move in."""
+    if constrain is None:
+        return Bridged(logprior, bridge)
+    return Bridged(Unconstrained(logprior, constrain), bridge.mapped(lambda part: AtImage(part, constrain)))
+
+
+def _cross_within(sampler: Sampler, constrain: Constrain | None, draws: PyTree, key: Key) -> Crossing:
+    if constrain is None:
         return sampler.cross(draws, key)
-    constrain = Constrain(align(constraints, take(draws, 0), "prior_draws"))
-    free = jax.vmap(constrain.inverse)(draws)
-    bridge = sampler.bridge.mapped(lambda function: AtImage(function, constrain))
-    end = evolve(sampler, logprior=Unconstrained(sampler.logprior, constrain), bridge=bridge).cross(free, key)
+    free, target = jax.vmap(constrain.inverse)(draws), _freed(sampler.logprior, sampler.bridge, constrain)
+    end = evolve(sampler, logprior=target.logprior, bridge=target.bridge).cross(free, key)
     strays = ~jax.vmap(agree)(jax.vmap(constrain)(free), draws)
     return end._replace(draws=jax.vmap(constrain)(end.draws), outside=jnp.maximum(end.outside, strays.sum()))
 
@@ -156,7 +178,7 @@ def _cross(
     chain_length: int | None,
     max_stages: int,
     constraints: Any,
-) -> Crossing:
+) -> tuple[Crossing, Bridged]:
     if move is not None:
         move = as_kernel(move, "move") if hasattr(move, "init") else checks.function("move", move)
     if constraints is not None and hasattr(move, "init") and has_bounds(move):
@@ -172,12 +194,14 @@ def _cross(
         None if chain_length is None else checks.count("chain_length", chain_length, minimum=2),
         checks.count("max_stages", max_stages),
     )
-    crossing = compiled(_cross_within, sampler, constraints, draws, random.as_key(key))
-    if checks.is_traced(crossing):
-        return crossing
-    stages = jax.tree.map(lambda leaf: np.asarray(leaf)[: int(crossing.num_stages)], crossing.stages)
-    _report(crossing := crossing._replace(stages=stages))
-    return crossing
+    constrain = _as_constrain(constraints, draws)
+    end = compiled(_cross_within, sampler, constrain, draws, random.as_key(key))
+    if not checks.is_traced(end):
+        check_outside(end.outside)
+        end = end._replace(
+            stages=jax.tree.map(lambda leaf: np.asarray(leaf)[: int(end.num_stages)], end.stages)
+        )
+    return end, _freed(logprior, bridge, constrain)
 
 
 def check_outside(count: jax.Array) -> None:
@@ -188,9 +212,20 @@ def check_outside(count: jax.Array) -> None:
         )
 
 
-def _report(crossing: Crossing) -> None:
+def _disagree(log_estimates: Any, xp: Any) -> Any:
+    """Whether the islands' estimates are wild, or mostly zero, or one of them outweighs all the rest."""
+    logs, count = xp.asarray(log_estimates), len(log_estimates)
+    alive = logs > -np.inf
+    wild = xp.where(alive, logs, 0).std(where=alive) > _WILD
+    # Among a few islands, half of the weight is no surprise.
+    dominant = xp.exp(logs - logs.max()).sum() < min(2, count / 3)
+    return wild | dominant | (2 * alive.sum() < count)
+
+
+def _report(crossing: Crossing, modes: Modes | None = None) -> None:
+    if checks.is_traced(crossing):
+        return
     stages, islands = crossing.stages, np.asarray(crossing.island_log_evidence)
-    check_outside(crossing.outside)
     if len(broken := np.flatnonzero(stages.nonfinite)):
         checks.warn(
             f"A density, likelihood or score was NaN or +inf in stage {checks.list_some(broken)}. "
@@ -206,19 +241,33 @@ def _report(crossing: Crossing) -> None:
             f"Every weight vanished in stage {len(stages.level) - 1}, so the estimate is zero "
             "and the draws mean nothing. Use more particles, or a prior nearer to the target."
         )
-        return
-    if len(stuck := np.flatnonzero(stages.moved < 0.1)):
+    elif len(stuck := np.flatnonzero(stages.moved < 0.1)):
         checks.warn(
             f"Under a tenth of the particles moved in stage {checks.list_some(stuck)}, so the error may be "
             "far larger than its estimate. Tune the move, or reparameterise."
         )
-    alive = islands[islands > -np.inf]
-    if alive.std() > 1.5 or 2 * len(alive) < len(islands):
+    elif modes is not None and modes.doubtful:
+        checks.warn(
+            f"The modes' weights are unreliable. {modes.describe()} A mode had too few particles when the "
+            "modes parted, so others may be missing, and the evidence may be off too. Use ten times as many "
+            "particles, and more until this warning stops."
+        )
+    elif _disagree(islands, np):
         checks.warn(
             f"The islands of particles disagree: their log estimates run from {islands.min():.4g} to "
             f"{islands.max():.4g}. The result may be too low by more than its standard error. "
             "Use more particles, stages or moves."
         )
+
+
+def _allow_for(end: Crossing, modes: Modes | None) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The evidence's error, the verdict, and the shift of each draw's weight."""
+    error, doubtful = end.log_evidence_error, _disagree(end.island_log_evidence, jnp)
+    if modes is None:
+        return error, doubtful, jnp.zeros(len(end.chosen), error.dtype)
+    regions = modes.regions[end.chosen]
+    shifts = modes.shifts / jnp.bincount(regions, length=len(modes.shifts)).astype(modes.shifts.dtype)
+    return modes.widen(error), doubtful | modes.doubtful, shifts[regions].astype(error.dtype)
 
 
 def sample(
@@ -240,7 +289,8 @@ def sample(
 
     Each stage raises β as far as the weights allow, resamples, and moves the particles until they
     decorrelate. The default move mixes HMC, tuned from the particles and kept inside any bounds that the
-    prior shows, with gradient-free jumps. It works under `jit` and `vmap`, where it gives no warnings.
+    prior shows, with gradient-free jumps. The weights of the modes that the draws hold are checked against
+    the density, and a fault widens the errors. Under `jit` and `vmap` there are no warnings: read `doubtful`.
 
     Args:
         logprior: up to a constant, and -inf outside its support.
@@ -268,17 +318,24 @@ def sample(
     bridge = Tempering(
         loglikelihood, as_series("data", data), betas, checks.probability("target_ess", target_ess)
     )
-    end = _cross(logprior, bridge, prior_draws, key, move, num_moves, chain_length, max_stages, constraints)
+    end, posterior = _cross(
+        logprior, bridge, prior_draws, key, move, num_moves, chain_length, max_stages, constraints
+    )
+    modes = weigh_modes(posterior, end.particles, end.log_weights, len(end.island_log_evidence))
+    _report(end, modes)
+    error, doubtful, shifts = compiled(_allow_for, end._replace(stages=None), modes)
     partial = None if data is None else end.partial_log_evidence
     return SMCResult(
         end.draws,
         end.log_evidence,
-        end.log_evidence_error,
+        error,
         partial,
         end.islands,
         end.stages,
         end.num_stages,
         end.exhausted,
+        doubtful,
+        shifts,
     )
 
 
@@ -312,7 +369,10 @@ def multilevel_splitting(
         checks.number("threshold", threshold, np.isfinite, "real"),
         checks.probability("survival", survival),
     )
-    end = _cross(logprior, bridge, prior_draws, key, move, num_moves, chain_length, max_stages, constraints)
+    end, _ = _cross(
+        logprior, bridge, prior_draws, key, move, num_moves, chain_length, max_stages, constraints
+    )
+    _report(end)
     log_mean, relative = end.log_evidence, end.log_evidence_error
     xp = jnp if checks.is_traced(end) else np
     with np.errstate(all="ignore"):
