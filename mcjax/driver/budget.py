@@ -1,22 +1,19 @@
 """Refusing, before any work, a run whose draws have nowhere to go."""
 
-import contextlib
-import os
+import math
 import shutil
 from pathlib import Path
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from mcjax.core.machine import memory_bytes as memory_bytes
 
 
-def memory_bytes() -> float:
-    """The machine's memory, or the container's; infinite where the system does not tell."""
-    limits = [float("inf")]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+def _free_bytes(folder: Path) -> float:
+    """Infinite on mounts that do not tell, or that report a size of zero."""
+    try:
+        usage = shutil.disk_usage(folder)
+    except OSError:
+        return math.inf
+    return usage.free or (0 if usage.total else math.inf)
 
 
 def _readable(num_bytes: float) -> str:
@@ -26,7 +23,7 @@ def _readable(num_bytes: float) -> str:
 def check_room(num_chains: int, num_draws: int, draw_bytes: int, folder: Path | None) -> None:
     """`draw_bytes` is the size of one draw of all chains. Draws go to `folder`, or else to memory."""
     needed = num_draws * draw_bytes
-    room = 0.8 * memory_bytes() if folder is None else shutil.disk_usage(folder).free
+    room = 0.8 * memory_bytes() if folder is None else _free_bytes(folder)
     if needed <= room:
         return
     message = (

@@ -19,11 +19,12 @@ import jax
 import numpy as np
 
 from mcjax.core.pytree import PyTree, named_leaves
-from mcjax.driver import trees
+from mcjax.driver import files, trees
+from mcjax.driver.files import write as _write
 
 FORMAT, VERSION = "mcjax-checkpoint", 1
 _MANIFEST, _DRAFT = "manifest.json", "manifest.draft"
-_HEADER_BYTES = 256
+_HEADER_BYTES, _PIECE_BYTES = 256, 2**24
 _IN_MEMORY_BYTES = 2**28  # larger draws come back memory-mapped
 
 
@@ -51,61 +52,76 @@ def _draw_bytes(array: dict[str, Any]) -> int:
     return math.prod(array["shape"]) * np.dtype(array["dtype"]).itemsize
 
 
-def _write(path: Path, data: Any, offset: int = 0, *, truncate: bool = True) -> None:
-    with open(path, "r+b" if path.exists() else "wb") as file:
-        file.seek(offset)
-        file.write(data)
-        if truncate:
-            file.truncate()
-        file.flush()
-        os.fsync(file.fileno())
+def unknown(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """What an entry holds for draws from before it existed: NaN, or else zero. It takes no memory."""
+    return np.broadcast_to(np.array(np.nan if np.dtype(dtype).kind in "fc" else 0, dtype), shape)
 
 
 class Checkpoint:
-    """A folder's last commit, and the means to add to it. Nothing is written before `append` or `commit`."""
+    """A folder's last commit, and the means to add to it. Nothing is written before `append` or `commit`.
+
+    Attributes:
+        run: the settings that the next commit records, if not those of the last.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a folder, but is {path!r}.")
         self.path = Path(path).expanduser()
         self.manifest: dict[str, Any] = {}
+        self.run: dict[str, Any] | None = None
         self._draws: dict[str, Any] | None = None  # including appended draws that are not yet committed
 
     def refuse(
-        self, reason: str, remedy: str = "Use another path, or delete it to start again."
+        self, reason: str, remedy: str = "Repeat the call that made it to resume, or use another path."
     ) -> CheckpointError:
         return CheckpointError(f"Checkpoint {self.path} {reason}. It was left untouched. {remedy}")
+
+    def _corrupt(self, detail: str) -> CheckpointError:
+        return self.refuse(f"is corrupt: {detail}", "Restore it from a copy, or use another path.")
+
+    def _has_manifest(self) -> bool:
+        """Whether a run has claimed the folder. Raises if the path holds something else."""
+        if self.path.is_file():
+            raise self.refuse("is a file, but a checkpoint is a folder", "Use another path.")
+        names = os.listdir(self.path) if self.path.exists() else []  # listing makes NFS ask the server
+        if _MANIFEST not in names and any(n != _DRAFT and not files.is_incidental(n) for n in names):
+            if (self.path / _MANIFEST).exists():  # a listing can miss a file that is being replaced
+                return True
+            reason = f"is corrupt or no checkpoint: it holds files but no {_MANIFEST}"
+            raise self.refuse(reason, "Use a new or empty folder.")
+        return _MANIFEST in names
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Create the folder if need be, and keep other writers out."""
-        if self.path.is_file():
-            raise self.refuse("is a file, but a checkpoint is a folder")
+        self._has_manifest()
         self.path.mkdir(parents=True, exist_ok=True)
-        if os.name != "posix":
-            yield
-            return
-        import fcntl
-
-        folder = os.open(self.path, os.O_RDONLY)
-        try:
+        with contextlib.ExitStack() as held:
             try:
-                fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
+                held.enter_context(files.locked(self.path))
+            except files.InUse:
                 raise self.refuse("is in use by another run", "Wait for it, or use another path.") from None
-            except OSError:
-                pass  # some network file systems have no locks
             yield
-        finally:
-            os.close(folder)
+
+    def _check_sole_writer(self) -> None:
+        """Some mounts grant a lock on each host. Of two runs, the one that is overtaken then stops."""
+        if self._read_manifest()["crc32"] != self.manifest["crc32"]:
+            raise CheckpointError(
+                f"Checkpoint {self.path} is in use by another run, which this file system's locks did not "
+                "keep out. This run has stopped writing. Wait for the other, or use another path."
+            )
+
+    def settings(self) -> dict[str, Any] | None:
+        """Those of the run that made the last commit, if it can be read. Nothing else is verified."""
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
+            manifest = self._read_manifest()
+            return manifest["snapshot"] and manifest["run"]
+        return None
 
     def read(self) -> PyTree:
         """Verify the last commit, and give its snapshot; None if nothing has been committed."""
-        if self.path.is_file():
-            raise self.refuse("is a file, but a checkpoint is a folder")
-        if not (self.path / _MANIFEST).exists():
-            if self.path.exists() and any(entry.name != _DRAFT for entry in self.path.iterdir()):
-                raise self.refuse(f"is corrupt or no checkpoint: it holds files but no {_MANIFEST}")
+        if not self._has_manifest():
             return None
         try:
             snapshot = self._read_commit()
@@ -116,7 +132,7 @@ class Checkpoint:
         except CheckpointError:
             raise
         except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError) as error:
-            raise self.refuse(f"is corrupt ({type(error).__name__}: {error})") from error
+            raise self._corrupt(f"{type(error).__name__}: {error}") from error
 
     def _read_commit(self, attempts: int = 20) -> PyTree:
         """The manifest and its snapshot, which a run still under way may replace between the two reads."""
@@ -129,14 +145,14 @@ class Checkpoint:
             return self._read_commit(attempts - 1)
 
     def _read_manifest(self) -> dict[str, Any]:
-        manifest = json.loads((self.path / _MANIFEST).read_bytes())
+        manifest = json.loads(files.patiently((self.path / _MANIFEST).read_bytes))
         if manifest.get("format") != FORMAT:
-            raise self.refuse("is not an mcjax checkpoint")
+            raise self.refuse("is not an mcjax checkpoint", "Use a new or empty folder.")
         if manifest["version"] > VERSION:
             reason = f"has format version {manifest['version']}, newer than this mcjax reads ({VERSION})"
             raise self.refuse(reason, "Upgrade mcjax.")
         if manifest["crc32"] != _checksum(manifest):
-            raise self.refuse(f"is corrupt: {_MANIFEST} fails its checksum")
+            raise self._corrupt(f"{_MANIFEST} fails its checksum")
         return manifest
 
     def _file(self, entry: dict[str, Any]) -> Path:
@@ -144,23 +160,23 @@ class Checkpoint:
 
     def _verify(self, array: dict[str, Any], num_draws: int) -> None:
         remaining, crc = num_draws * _draw_bytes(array), 0
-        with open(self._file(array), "rb") as file:
+        with files.patiently(open, self._file(array), "rb") as file:
             header = file.read(_HEADER_BYTES)
-            while remaining and (piece := file.read(min(remaining, 2**24))):
+            while remaining and (piece := file.read(min(remaining, _PIECE_BYTES))):
                 remaining, crc = remaining - len(piece), zlib.crc32(piece, crc)
         # After a crash the header may lag behind the manifest, and a run under way moves both on.
         latest = self._read_manifest()["draws"]["num_draws"]
         length = re.search(rb"'shape': \((\d+),", header)
         sound = length and int(length[1]) <= latest and header == _header(array, int(length[1]))
         if remaining or crc != array["crc32"] or not sound:
-            raise self.refuse(f"is corrupt: {array['file']} is cut short or fails its checksum")
+            raise self._corrupt(f"{array['file']} is cut short or fails its checksum")
 
     def _read_snapshot(self, entry: dict[str, Any] | None) -> PyTree:
         if entry is None:
             return None
-        content = self._file(entry).read_bytes()
+        content = files.patiently(self._file(entry).read_bytes)
         if zlib.crc32(content) != entry["crc32"]:
-            raise self.refuse(f"is corrupt: {entry['file']} fails its checksum")
+            raise self._corrupt(f"{entry['file']} fails its checksum")
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             leaves = [archive[f"arr_{i}"].view(dtype) for i, dtype in enumerate(entry["dtypes"])]
         return trees.rebuild(entry["tree"], leaves)
@@ -169,7 +185,19 @@ class Checkpoint:
     def num_draws(self) -> int:
         return self._draws["num_draws"] if self._draws else 0
 
-    def draw_arrays(self) -> list[np.ndarray]:
+    @property
+    def tree(self) -> Any:
+        """The description of the stored draws' structure."""
+        return self._draws["tree"] if self._draws else None
+
+    def shapes(self) -> PyTree:
+        """Of one chain's draw."""
+        arrays = self._draws["arrays"] if self._draws else []
+        return trees.rebuild(
+            self.tree, [unknown(tuple(array["shape"][1:]), array["dtype"]) for array in arrays]
+        )
+
+    def _draw_arrays(self) -> list[np.ndarray]:
         """Each stored leaf, as (chain, draw, ...)."""
         arrays = self._draws["arrays"] if self._draws else []
         mapped = self.num_draws * sum(map(_draw_bytes, arrays)) > _IN_MEMORY_BYTES
@@ -178,15 +206,15 @@ class Checkpoint:
             shape = (self.num_draws, *array["shape"])
             if not math.prod(shape):
                 return np.empty(shape, array["dtype"]).swapaxes(0, 1)
-            values = np.memmap(
-                self._file(array), np.dtype(array["dtype"]), "r", _HEADER_BYTES, shape
+            values = files.patiently(
+                np.memmap, self._file(array), np.dtype(array["dtype"]), "r", _HEADER_BYTES, shape
             ).swapaxes(0, 1)
             return values if mapped else np.array(values, order="C")
 
         return [open_array(array) for array in arrays]
 
     def draws(self) -> PyTree:
-        return trees.rebuild(self._draws["tree"], self.draw_arrays()) if self._draws else None
+        return trees.rebuild(self.tree, self._draw_arrays())
 
     def begin(self, run: dict[str, Any]) -> None:
         """Claim an empty folder for the run with these settings."""
@@ -196,25 +224,41 @@ class Checkpoint:
 
     def append(self, draws: PyTree) -> None:
         """Write more draws, each leaf (chain, draw, ...). They count from the next `commit`."""
-        before = self._draws or self._create(draws)
-        leaves, arrays = jax.tree.leaves(draws), []
-        for array, leaf in zip(before["arrays"], leaves, strict=True):
-            data = np.ascontiguousarray(leaf.swapaxes(0, 1)).reshape(-1).view(np.uint8).data
-            _write(self._file(array), data, _HEADER_BYTES + before["num_draws"] * _draw_bytes(array))
-            arrays.append(array | {"crc32": zlib.crc32(data, array["crc32"])})
-        num_new = leaves[0].shape[1] if leaves else 0
-        self._draws = before | {"arrays": arrays, "num_draws": before["num_draws"] + num_new}
+        self._check_sole_writer()
+        tree, leaves, before = trees.describe(draws), jax.tree.leaves(draws), self.num_draws
+        arrays = self._draws["arrays"] if self._draws and tree == self.tree else self._arrays_for(draws)
+        arrays = [self._extended(array, leaf, before) for array, leaf in zip(arrays, leaves, strict=True)]
+        self._draws = {
+            "tree": tree,
+            "arrays": arrays,
+            "num_draws": before + (leaves[0].shape[1] if leaves else 0),
+        }
 
-    def _create(self, draws: PyTree) -> dict[str, Any]:
-        arrays: list[dict[str, Any]] = []
-        for name, leaf in named_leaves(draws).items():
+    def _extended(self, array: dict[str, Any], leaf: np.ndarray, num_before: int) -> dict[str, Any]:
+        data = np.ascontiguousarray(leaf.swapaxes(0, 1)).reshape(-1).view(np.uint8).data
+        _write(self._file(array), data, _HEADER_BYTES + num_before * _draw_bytes(array), truncate=False)
+        return array | {"crc32": zlib.crc32(data, array["crc32"])}
+
+    def _arrays_for(self, draws: PyTree) -> list[dict[str, Any]]:
+        """Each leaf's entry in the manifest. A new leaf gets a file, in which earlier draws are unknown."""
+        old = self._draws["arrays"] if self._draws else []
+        numbers, arrays = trees.named(trees.rebuild(self.tree, range(len(old)))), []
+        for path, (name, leaf) in zip(trees.named(draws), named_leaves(draws).items(), strict=True):
+            if path in numbers:
+                arrays.append(old[numbers[path]])
+                continue
             stem = re.sub(r"[^A-Za-z0-9_.-]", "_", name)[:100]
-            if any(array["file"].lower() == f"{stem}.npy".lower() for array in arrays):
-                stem += f"~{len(arrays)}"
+            if any(array["file"].lower() == f"{stem}.npy".lower() for array in old + arrays):
+                stem += f"~{len(old + arrays)}"
             shape = [leaf.shape[0], *leaf.shape[2:]]
-            arrays.append({"file": f"{stem}.npy", "dtype": leaf.dtype.name, "shape": shape, "crc32": 0})
-            _write(self._file(arrays[-1]), _header(arrays[-1], 0))
-        return {"tree": trees.describe(draws), "arrays": arrays, "num_draws": 0}
+            array = {"file": f"{stem}.npy", "dtype": leaf.dtype.name, "shape": shape, "crc32": 0}
+            _write(self._file(array), _header(array, 0))
+            blank = unknown((shape[0], self.num_draws, *shape[1:]), leaf.dtype)
+            length = max(_PIECE_BYTES // max(_draw_bytes(array), 1), 1)
+            for start in range(0, self.num_draws, length):
+                array = self._extended(array, blank[:, start : start + length], start)
+            arrays.append(array)
+        return arrays
 
     def commit(self, snapshot: PyTree) -> None:
         """Make the appended draws count, together with a new snapshot."""
@@ -230,28 +274,25 @@ class Checkpoint:
             "dtypes": [leaf.dtype.name for leaf in leaves],
             "tree": trees.describe(snapshot),
         }
+        self._check_sole_writer()
         _write(self._file(entry), content)
-        self._replace_manifest(self.manifest | {"draws": self._draws, "snapshot": entry})
+        run = self.run or self.manifest["run"]
+        self._replace_manifest(self.manifest | {"run": run, "draws": self._draws, "snapshot": entry})
         self.update_headers()
         if previous:
-            self._file(previous).unlink()
+            files.discard(self._file(previous))
 
     def update_headers(self) -> None:
         """Let plain NumPy see the committed draws. A crash can leave a header behind, but never ahead."""
         for array in self._draws["arrays"] if self._draws else ():
             header = _header(array, self.manifest["draws"]["num_draws"])
-            with open(self._file(array), "rb") as file:
-                if file.read(_HEADER_BYTES) != header:
-                    _write(self._file(array), header, truncate=False)
+            with files.patiently(open, self._file(array), "rb") as file:
+                is_behind = file.read(_HEADER_BYTES) != header
+            if is_behind:
+                _write(self._file(array), header, truncate=False)
 
     def _replace_manifest(self, manifest: dict[str, Any]) -> None:
         manifest = manifest | {"crc32": _checksum(manifest)}
         _write(self.path / _DRAFT, json.dumps(manifest, indent=1).encode())
-        os.replace(self.path / _DRAFT, self.path / _MANIFEST)
+        files.replace(self.path / _DRAFT, self.path / _MANIFEST)
         self.manifest = manifest
-        if os.name == "posix":  # make the rename survive a power cut
-            folder = os.open(self.path, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)

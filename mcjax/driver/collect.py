@@ -89,16 +89,21 @@ def uninterrupted() -> Iterator[None]:
         handler(*caught[0])
 
 
-def _resume(chains: Chains, journal: Journal, schedule: Schedule, num_draws: int) -> None:
+def _resume(
+    chains: Chains, journal: Journal, schedule: Schedule, num_draws: int, unwrap: Callable[[Any], Any]
+) -> None:
     saved = journal.saved
     if saved["step"] > schedule.steps_for(num_draws):
         raise journal.checkpoint.refuse(
             f"already holds {saved['num_draws']:,} draws, more than num_draws={num_draws:,}",
             "Raise num_draws to extend it, or read it with mcjax.load.",
         )
-    leaves = trees.leaves(saved["state"])
-    wrapping = to_words(chains.states)[len(leaves) :]
-    states = from_words(leaves + wrapping, chains.program.state)
+    entries, fresh = trees.named(saved["state"]), chains.states
+    if entries.keys() != trees.named(unwrap(fresh)).keys() and hasattr(unwrap(fresh), "position"):
+        # Entries that the state has gained since start as `init` makes them, where the chains now are.
+        fresh = chains.initial_states(trees.filled({"position": unwrap(fresh).position}, entries)["position"])
+    leaves = jax.tree.leaves(trees.filled(unwrap(fresh), entries))
+    states = from_words(leaves + to_words(fresh)[len(leaves) :], chains.program.state)
     chains.place(
         states, int(saved["step"]), **{name: saved[name] for name in ("moments", "counts", "products")}
     )
@@ -122,7 +127,7 @@ def collect(
     total, structure = schedule.steps_for(num_draws), jax.tree.structure(chains.program.stored)
     longest = max(_SEGMENT_BYTES // max(check_room(chains, num_draws, journal), 1), 1)
     if journal is not None and "state" in journal.saved:
-        _resume(chains, journal, schedule, num_draws)
+        _resume(chains, journal, schedule, num_draws, unwrap)
     room = room or reserve(chains, 0 if journal else num_draws)
     chains.program.block  # noqa: B018 (compiled here, so that the first segment's time is its own)
     stored = room()
@@ -131,7 +136,7 @@ def collect(
         now, states = chains.progress, unwrap(chains.states)
         streamed = chains.program.streamed if chains.job.stream else None
         return {
-            "state": jax.tree.unflatten(jax.tree.structure(states), to_words(states)) if storable else states,
+            "state": trees.plain(states) if storable else states,
             "step": now.step,
             "thin": schedule.thin,
             "num_draws": schedule.draws_by(now.step),
@@ -174,6 +179,8 @@ def collect(
 
     last = snapshot(storable=False)
     del chains.progress  # with many chains, a second copy of their states would set the peak of memory
-    arrays = journal.draw_arrays() if journal else [array[:, : last["num_draws"]] for array in stored]
-    kept = jax.tree.unflatten(structure, arrays) | {"resumed": bool(journal and journal.saved)}
+    if journal is None:
+        kept = jax.tree.unflatten(structure, [array[:, : last["num_draws"]] for array in stored])
+    else:
+        kept = journal.draws(chains.program.stored) | {"resumed": bool(journal.saved)}
     return assemble(last, kept, chains.job.kernel, time.monotonic() - began)

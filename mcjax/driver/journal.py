@@ -1,68 +1,21 @@
 """A run's use of a checkpoint: telling it from other runs, and saving at a sensible pace."""
 
 import contextlib
-import dataclasses
-import hashlib
 import os
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import numpy as np
 
-from mcjax.core.pytree import PyTree, Static, freeze
-from mcjax.driver.chains import Chains, Schedule
-from mcjax.driver.checkpoint import Checkpoint
+from mcjax.core.pytree import PyTree
+from mcjax.driver import identity, released, trees, witness
+from mcjax.driver.chains import Chains
+from mcjax.driver.checkpoint import Checkpoint, CheckpointError, unknown
 from mcjax.driver.layout import Layout
-from mcjax.driver.program import to_words
 
 _SAVE_SECONDS, _REST_FACTOR = 1.0, 10
-_PROBED_CHAINS, _PROBED_STEPS = 8, 3
-
-
-def digest(tree: PyTree) -> str:
-    """A hash of a pytree's numbers and strings, and of the static fields that are not at their defaults."""
-    hashed = hashlib.sha256()
-
-    def visit(node: Any) -> bool:
-        for field in dataclasses.fields(node) if dataclasses.is_dataclass(node) else ():
-            value = getattr(node, field.name, None)
-            if (
-                field.metadata.get("static")
-                and isinstance(value, int | float | str)
-                and value != field.default
-            ):
-                hashed.update(f"{field.name}={value}".encode())
-        return isinstance(node, Static)
-
-    for leaf in jax.tree.leaves(freeze(tree), is_leaf=visit):
-        if not isinstance(leaf, Static):
-            array = np.asarray(to_words(leaf)[0])
-            hashed.update(f"{array.dtype.name}{array.shape}".encode() + array.tobytes())
-        elif isinstance(leaf.value, str):
-            hashed.update(leaf.value.encode())
-    return hashed.hexdigest()[:32]
-
-
-def probe(chains: Chains) -> list[list[np.ndarray]]:
-    """The first chains' states, and what their first steps give: code shows only in its effects."""
-    start, stored = chains.progress, chains.allocate(_PROBED_STEPS)
-    initial = chains.states
-    chains.progress = chains.ahead(_PROBED_STEPS, Schedule(0, 1), stored)
-    later = (chains.states, stored, chains.moments and chains.moments.mean)
-    chains.progress = start
-    return [[np.array(leaf[:_PROBED_CHAINS]) for leaf in to_words(part)] for part in (initial, later)]
-
-
-def _alike(saved: np.ndarray, fresh: np.ndarray, digits: float) -> bool:
-    """Equal in this share of their digits, which allows for the rounding of another machine or JAX."""
-    if saved.shape != fresh.shape or saved.dtype != fresh.dtype:
-        return False
-    if saved.dtype.kind != "f":
-        return np.array_equal(saved, fresh)
-    scale = np.max(np.abs(saved), axis=0, where=np.isfinite(saved), initial=0)
-    return np.allclose(saved, fresh, rtol=0, atol=np.finfo(saved.dtype).eps ** digits * scale, equal_nan=True)
+_CATCH_UP_PAUSES = (0, 0.1, 0.4, 1, 2, 4, 8)  # seconds; a network file system shows other hosts' writes late
 
 
 class Journal:
@@ -75,16 +28,42 @@ class Journal:
 
     def __init__(self, checkpoint: Checkpoint, layout: Layout, saved: dict[str, Any]) -> None:
         self.checkpoint, self.layout, self.saved = checkpoint, layout, saved
-        self.constants = {name: saved[name] for name in ("probe", "tuning") if name in saved}
+        self.constants: dict[str, Any] = {}
         self._next_save = 0.0
 
-    def check_probe(self, fresh: list[list[np.ndarray]]) -> None:
-        saved = self.constants.setdefault("probe", fresh)
-        for then, now, digits in zip(saved, fresh, (0.6, 0.3), strict=True):  # steps amplify rounding
-            if len(then) != len(now) or not all(map(_alike, then, now, [digits] * len(now))):
-                raise self.checkpoint.refuse(
-                    "is from a different run: its log density, data, kernel, record or stream differs"
-                )
+    def recognise(self, chains: Chains, starts: PyTree, unwrap: Callable[[Any], Any] = lambda x: x) -> None:
+        """Refuse unless these chains, placed at their starts, run the code that the checkpoint's did."""
+        code, saved = witness.Examination(chains, starts, unwrap), self.saved
+        if "state" in saved and (misfit := self._misfit(chains, code.state)):
+            raise self.checkpoint.refuse(f"is from a different run: {misfit}")
+        then = saved.get("witness")
+        if "probe" in saved:
+            call, kept = self.checkpoint.manifest["run"]["call"], self.checkpoint.tree
+            then = released.as_witness(saved, kept, call, starts, code.state)
+        # Processes must take the same steps, so the first decides.
+        if self.layout.agree(then is not None and code.is_unchanged(then)):
+            return
+        self.constants["witness"] = code.witness()
+        latest = witness.cache_case(saved["state"], code.state) if "state" in saved else []
+        if then is not None and (difference := code.difference(then, latest)):
+            raise self.checkpoint.refuse(f"is from a different run: {difference}")
+
+    def _misfit(self, chains: Chains, state: Any) -> str | None:
+        """Whether the saved arrays have a place in this run. Its states and infos may have gained entries."""
+
+        def forms(tree: PyTree, first_axis: int = 0) -> dict[str, Any]:
+            return {name: (x.shape[first_axis:], x.dtype) for name, x in trees.named(tree).items()}
+
+        stored, states = chains.program.stored, jax.eval_shape(trees.plain, state)
+        if not forms(self.saved["state"], 1).items() <= forms(states).items():
+            return "its kernel's state has other entries, shapes or precision (see jax_enable_x64)"
+        if not trees.extends(trees.describe(stored), self.checkpoint.tree) or not (
+            forms(self.checkpoint.shapes()).items() <= forms(stored).items()
+        ):
+            return "its kernel or record gives other entries, shapes or dtypes"
+        streamed = chains.program.streamed if chains.job.stream else None
+        then, now = ({n: form[0] for n, form in forms(x).items()} for x in (self.saved["streamed"], streamed))
+        return None if then == now else "its stream gives other entries or shapes"
 
     def append(self, draws: PyTree) -> None:
         if self.layout.is_writer:
@@ -102,14 +81,41 @@ class Journal:
                 self.checkpoint.commit(content)
         self._next_save = time.monotonic() + max(_SAVE_SECONDS, _REST_FACTOR * (time.monotonic() - began))
 
-    def draw_arrays(self) -> list[np.ndarray]:
+    def draws(self, like: PyTree) -> PyTree:
+        """The committed draws, in the structure of one chain's draw `like`."""
         if self.layout.is_writer:
             with self._explained():
                 self.checkpoint.update_headers()
-        self.layout.agree(0)  # waits for the writer
-        if not self.layout.is_writer:
-            self.checkpoint.read()
-        return self.checkpoint.draw_arrays()
+        self._catch_up()
+        stored, shape = (
+            trees.named(self.checkpoint.draws()),
+            (self.layout.num_chains, self.checkpoint.num_draws),
+        )
+        gained = {name: leaf for name, leaf in trees.named(like).items() if name not in stored}
+        blanks = {name: unknown((*shape, *leaf.shape), leaf.dtype) for name, leaf in gained.items()}
+        return trees.filled(like, stored | blanks)
+
+    def _catch_up(self) -> dict[str, Any] | None:
+        """Wait for the writer. A process that is behind reads its commit, and gives the snapshot."""
+
+        def mark(checkpoint: Checkpoint) -> int:
+            return checkpoint.manifest.get("crc32", 0) % 2**24  # `agree` carries a float32
+
+        written, failure = self.layout.agree(mark(self.checkpoint)), None
+        if self.checkpoint.manifest and mark(self.checkpoint) == written:
+            return None
+        for pause in _CATCH_UP_PAUSES:
+            time.sleep(pause)
+            try:
+                snapshot = self.checkpoint.read()
+            except CheckpointError as error:  # its files may come into view one by one
+                failure = error
+                continue
+            if self.checkpoint.manifest and mark(self.checkpoint) == written:
+                return snapshot
+        raise self.checkpoint.refuse(
+            "is not the same folder in every process", "Put it on a file system that all hosts share."
+        ) from failure
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
@@ -123,28 +129,36 @@ class Journal:
             ) from error
 
 
+def earlier_choices(path: str | os.PathLike[str] | None) -> dict[str, Any]:
+    """The settings that a checkpoint's call left to mcjax, as it chose them. A resumed run keeps to them."""
+    run = None if path is None else Checkpoint(path).settings()
+    return {} if run is None else run["chosen"] if "chosen" in run else released.chosen(run)
+
+
 @contextlib.contextmanager
 def open_journal(
     path: str | os.PathLike[str] | None, layout: Layout, settings: Callable[[], dict[str, Any]]
 ) -> Iterator[Journal | None]:
-    """The journal at `path`, if any, provided that it is new or was made with these settings."""
+    """The journal at `path`, if any, provided that it is new or was made with these settings.
+
+    Settings are JSON values or `Contents`. Under "chosen" go those for `earlier_choices`.
+    """
     if path is None:
         yield None
         return
-    checkpoint, run = Checkpoint(path), settings()
+    checkpoint, given = Checkpoint(path), settings()
+    run = identity.described(given) | {"chosen": given.get("chosen", {})}
     with checkpoint.locked() if layout.is_writer else contextlib.nullcontext():
-        saved = checkpoint.read()
-        layout.agree(0)  # every process reads before any writes
-        for name, value in checkpoint.manifest["run"].items() if saved else ():
-            if run.get(name) != value:
-                values = (
-                    ""
-                    if isinstance(value, str) and len(value) == 32
-                    else f" ({value} then, {run.get(name)} now)"
-                )
-                raise checkpoint.refuse(f"is from a different run: `{name}` differs{values}")
-        journal = Journal(checkpoint, layout, saved or {})
-        if layout.is_writer and not saved:
+        journal = Journal(checkpoint, layout, (checkpoint.read() or {}) if layout.is_writer else {})
+        if layout.is_writer and not journal.saved:
             with journal._explained():
                 checkpoint.begin(run)
+        saved = journal.saved = journal._catch_up() or journal.saved
+        then = checkpoint.manifest["run"]
+        if difference := identity.difference(then, released.settings(given) if "probe" in saved else run):
+            raise checkpoint.refuse(f"is from a different run: {difference}")
+        if "probe" in saved and "tuning" in saved:
+            saved["tuning"] = released.tuning(saved["tuning"], then["method"])
+        journal.constants = {name: saved[name] for name in ("witness", "tuning") if name in saved}
+        checkpoint.run = run
         yield journal

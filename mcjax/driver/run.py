@@ -15,7 +15,8 @@ from mcjax.core.pytree import PyTree
 from mcjax.core.random import Key
 from mcjax.driver.chains import Chains, Schedule, check_starts
 from mcjax.driver.collect import check_length, check_room, collect
-from mcjax.driver.journal import digest, open_journal, probe
+from mcjax.driver.identity import Contents
+from mcjax.driver.journal import open_journal
 from mcjax.driver.program import Job
 from mcjax.driver.result import Result
 from mcjax.driver.scan import Record
@@ -113,14 +114,14 @@ def run(
             "key": np.asarray(key).tolist(),
             "burn_in": schedule.burn_in,
             "thin": schedule.thin,
-            "positions": digest(positions),
-            "kernel": digest(kernel),
+            "positions": Contents(positions),
+            "kernel": Contents(kernel),
             "covariance": bool(stream and stream.covariance),
         }
 
     with open_journal(checkpoint, chains.layout, settings) as journal:
         if journal is not None:
-            journal.check_probe(probe(chains))
+            journal.recognise(chains, positions)
         result = collect(chains, schedule, num_draws, progress, journal, began)
     for message in trouble_messages(result):
         checks.warn(message)

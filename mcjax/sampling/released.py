@@ -1,8 +1,7 @@
 """Resuming a `sample` checkpoint whose settings lack `anchored`.
 
-Its chains move in the constraints' own coordinates, under formulas that round differently, and they
-started elsewhere. The checkpoint knows its run by a digest of the centre and by the density at the first
-starts, so all of that is reproduced here.
+Its chains move in the constraints' own coordinates, under formulas that round differently. The
+checkpoint knows its run by the density in those coordinates, so they are reproduced here.
 """
 
 import json
@@ -15,6 +14,7 @@ import numpy as np
 
 from mcjax.core.pytree import PyTree, pytree_dataclass, recast
 from mcjax.core.transforms import Constraint, CorrelationCholesky, Interval, Ordered
+from mcjax.driver.identity import Contents
 
 
 def wrote(checkpoint: Any) -> bool:
@@ -73,12 +73,7 @@ def form(constraint: Constraint, start: np.ndarray) -> Constraint:
     return recast(constraint, forms[type(constraint)]) if type(constraint) in forms else constraint
 
 
-def starts(saved: dict[str, Any], positions: PyTree) -> PyTree:
-    """The positions, with the first chains where the checkpoint's probe found them."""
-    if "probe" not in saved:
-        return positions
-    leaves, structure = jax.tree.flatten(positions)
-    pairs = zip(saved["probe"][0], leaves, strict=False)  # a state's leaves begin with its position's
-    return jax.tree.unflatten(
-        structure, [np.concatenate([first, leaf[len(first) :]]) for first, leaf in pairs]
-    )
+def settings(logdensity: Any, centre: PyTree, constrain: Any) -> dict[str, Any]:
+    """Those that it knows its run by, but for a constrained centre, which each machine rounds its own way."""
+    position = {"position": Contents(centre)} if constrain is None else {}
+    return position | {"logdensity": Contents(logdensity)}

@@ -10,16 +10,18 @@ import jax
 import numpy as np
 
 from mcjax.adaptation.population import PacedState
-from mcjax.adaptation.warmup import KIND_CODES, Session, WarmupResult, outcome, plan, restored
+from mcjax.adaptation.warmup import Session, WarmupResult, outcome, plan
 from mcjax.core import checks, random
 from mcjax.core.kernel import Kernel, LogDensity
-from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, ravel
+from mcjax.core.positions import as_arrays
+from mcjax.core.pytree import PyTree, pytree_dataclass, ravel
 from mcjax.core.random import Key
-from mcjax.core.transforms import SelfConstrained, Unconstrained
+from mcjax.core.transforms import SelfConstrained, Unconstrained, align
 from mcjax.driver.chains import Chains, Schedule
 from mcjax.driver.collect import check_length, check_room, collect, reserve
-from mcjax.driver.journal import Journal, digest, open_journal, probe
-from mcjax.driver.program import Job, to_words
+from mcjax.driver.identity import Contents
+from mcjax.driver.journal import Journal, earlier_choices, open_journal
+from mcjax.driver.program import Job
 from mcjax.driver.result import Result
 from mcjax.driver.run import check_concrete, check_outputs
 from mcjax.driver.scan import Record
@@ -28,7 +30,7 @@ from mcjax.mcmc.hmc import HMC
 from mcjax.mcmc.langevin import MALA
 from mcjax.mcmc.nuts import NUTS
 from mcjax.mcmc.random_walk import RandomWalk
-from mcjax.sampling import anchors, released, starts, thinning
+from mcjax.sampling import anchors, released, starts, thinning, tuning
 from mcjax.sampling.report import report
 
 _METHODS: dict[str, Callable[[LogDensity], Any]] = {
@@ -69,25 +71,14 @@ def _tune(
 ) -> tuple[WarmupResult, PacedState, int]:
     """The warm-up's outcome, the states to sample from, and the thinning that suits them."""
     if journal is not None and "tuning" in journal.saved:
-        saved = journal.saved["tuning"]
-        session.switch(session.warm, KIND_CODES[int(saved["kind"])])
-        template = session.template.kernel
-        kernel = restored(saved["kernel"], evolve(template, logdensity=None))
-        positions = restored(saved["positions"], states.position)
-        numbers = int(saved["num_steps"]), int(saved["num_rescued"]), bool(saved["settled"])
-        warmed = WarmupResult(evolve(kernel, logdensity=template.logdensity), positions, *numbers)
-        return warmed, states, int(saved["thin"])
+        warmed, thin = tuning.restored(journal.saved["tuning"], session.warm.kernel, states.position)
+        return warmed, states, thin
 
     state = session.run(states, progress, journal)
     warmed = outcome(session.warm, state)
     thin = _pilot_thin(session.chains, session.warm._pace(warmed.kernel, np.zeros(())))
     if journal is not None:
-        journal.constants["tuning"] = vars(warmed) | {
-            "kernel": to_words(evolve(warmed.kernel, logdensity=None)),
-            "positions": to_words(warmed.positions),
-            "kind": KIND_CODES.index(session.kind),
-            "thin": thin,
-        }
+        journal.constants["tuning"] = tuning.stored(warmed, thin)
     return warmed, session.chains.states, thin
 
 
@@ -144,8 +135,10 @@ def sample(
     num_chains, num_draws = checks.count("num_chains", num_chains), checks.count("num_draws", num_draws)
     num_warmup = None if num_warmup is None else checks.count("num_warmup", num_warmup, minimum=20)
     thin = None if thin is None else checks.count("thin", thin)
+    chosen: dict[str, Any] = {}
     if checks.choice("method", method, ("auto", *_METHODS)) == "auto":
-        method = "hmc" if num_chains >= _FEWEST_FOR_HMC else "nuts"
+        chosen = {"method": "hmc" if num_chains >= _FEWEST_FOR_HMC else "nuts"} | earlier_choices(checkpoint)
+        method = chosen["method"]
     is_old = released.wrote(checkpoint)
     centre, constrain = starts.centre_of(position, constraints, released.form if is_old else anchors.anchored)
     start_key, warmup_key, sampling_key = random.fold_words(np.asarray(key), np.arange(3))
@@ -170,14 +163,18 @@ def sample(
     states = starts.finite_states(session.initial_states, centre, positions, start_key)
 
     def settings() -> dict[str, Any]:
+        start = jax.tree.map(lambda leaf: np.asarray(leaf, float), as_arrays(position))
         return {
             "call": "sample",
             "num_chains": num_chains,
             "key": np.asarray(key).tolist(),
-            "position": digest(centre),
-            "logdensity": digest(kernel.logdensity),
+            **(released.settings(kernel.logdensity, centre, constrain) if is_old else {}),
+            "start": Contents(start),
+            "density": Contents(logdensity),
+            "constraints": Contents(align(constraints, start)),
             "anchored": not is_old,
             "method": method,
+            "chosen": chosen,
             "num_warmup": num_warmup,
             "metric": metric,
             "target_acceptance": warm.target_acceptance,
@@ -188,10 +185,8 @@ def sample(
     with open_journal(checkpoint, session.chains.layout, settings) as journal:
         if journal is not None:
             check_room(outputs, num_draws, journal)
-            if is_old:
-                states = session.initial_states(released.starts(journal.saved, states.position))
             outputs.place(states)
-            journal.check_probe(probe(outputs))
+            journal.recognise(outputs, positions, lambda states: states.state)
         warmed, states, suited_thin = _tune(session, states, progress, journal)
         schedule = Schedule(0, thin or suited_thin)
         check_length(schedule, num_draws)

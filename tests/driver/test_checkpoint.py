@@ -16,7 +16,6 @@ import pytest
 import mcjax
 from mcjax.driver import checkpoint
 from mcjax.driver.chains import Chains
-from mcjax.driver.journal import digest
 from tests.driver.children import STARTS, log_gamma, long_run
 from tests.driver.tools import child, output
 
@@ -92,8 +91,8 @@ def test_a_write_that_fails_at_any_point_loses_nothing(tmp_path, monkeypatch):
         def half_write(path, data, offset=0, *, truncate=True, calls=calls, failing=failing):
             if next(calls) != failing:
                 return write(path, data, offset, truncate=truncate)
-            if truncate:  # a header rewritten in place needs no new space
-                write(path, bytes(data)[: len(data) // 2], offset)
+            if truncate or offset:  # a header rewritten in place needs no new space
+                write(path, bytes(data)[: len(data) // 2], offset, truncate=truncate)
             raise OSError(errno.ENOSPC, "No space left on device")
 
         monkeypatch.setattr(checkpoint, "_write", half_write)
@@ -177,8 +176,12 @@ def test_large_draws_are_memory_mapped(saved, monkeypatch):
         ({"thin": 2}, "`thin` differs"),
         ({"burn_in": 0}, "`burn_in` differs"),
         ({"positions": STARTS + 1}, "`positions` differs"),
-        ({"kernel": mcjax.RandomWalk(log_gamma, 1.1)}, "`kernel` differs"),
+        (
+            {"kernel": mcjax.RandomWalk(log_gamma, 1.1)},
+            r"`kernel` differs \(kernel.scale was 1.0 then, 1.1 now",
+        ),
         ({"kernel": mcjax.RandomWalk(lambda x: 1.001 * log_gamma(x), 1.0)}, "log density"),
+        ({"stream": mcjax.Stream()}, "different run"),
         ({"record": lambda state, info: -state.position}, "record"),
         ({"num_draws": 49}, "already holds 50"),
     ],
@@ -192,8 +195,9 @@ def test_another_run_is_refused(saved, change, message):
         "burn_in": 5,
         "thin": 3,
     }
-    with pytest.raises(mcjax.CheckpointError, match=message):
+    with pytest.raises(mcjax.CheckpointError, match=message) as refusal:
         mcjax.run(**call | change, checkpoint=saved)
+    assert "delet" not in str(refusal.value)
     assert contents(saved) == before
 
 
@@ -205,10 +209,6 @@ def test_a_small_change_beside_a_stiff_coordinate_is_seen(tmp_path, float32):
     run(1.0)
     with pytest.raises(mcjax.CheckpointError, match="log density"):
         run(10.0)
-
-
-def test_static_settings_belong_to_a_run():
-    assert len({digest(mcjax.NUTS(log_gamma, 0.1, max_depth=depth)) for depth in (4, 10, 12)}) == 3
 
 
 def test_a_run_under_way_can_be_loaded(saved, monkeypatch):
@@ -250,9 +250,8 @@ def test_any_damage_is_refused_and_left_alone(saved):
 
 
 def test_newer_foreign_and_busy_paths_are_refused(saved):
-    if os.name == "posix":
-        with checkpoint.Checkpoint(saved).locked(), pytest.raises(mcjax.CheckpointError, match="in use"):
-            long_run(saved)
+    with checkpoint.Checkpoint(saved).locked(), pytest.raises(mcjax.CheckpointError, match="in use"):
+        long_run(saved)
     manifest = saved / "manifest.json"
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 2}))
     for path, message in [

@@ -47,8 +47,6 @@ def test_it_opens_whole(name, folders):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_it_resumes_from_every_stage(name, folders):
-    if "random_walk" not in name and "stream" not in name:
-        pytest.xfail("HMCInfo and NUTSInfo gained an entry, and entries are not yet matched by name")
     call, before = CALLS[name], contents(folders / "extended")
     found = entries(call(folders / "extended", NUM_DRAWS))
     for entry, array in returned_then(folders, "draws", "info", "state", "counts", "kernel").items():
