@@ -17,6 +17,7 @@ from mcjax.compose.reversible_jump import ReversibleJump
 from mcjax.compose.simulated_tempering import SimulatedTempering
 from mcjax.compose.sweep import Sweep
 from mcjax.compose.transformed import Transformed
+from mcjax.core import boundary as _boundary
 from mcjax.core.checks import SamplingWarning
 from mcjax.core.estimate import Estimate
 from mcjax.core.kernel import Kernel, LoopKernel
@@ -133,3 +134,6 @@ def __getattr__(name: str) -> ModuleType:
     if name in _FAMILIES:
         return importlib.import_module(f"mcjax.{name}")
     raise AttributeError(f"module 'mcjax' has no attribute {name!r}")
+
+
+_boundary.guard(__name__)

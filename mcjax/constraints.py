@@ -4,6 +4,9 @@ Write the log density on the natural scale; the sampler moves unconstrained numb
 Jacobian. Give one constraint for an array, or a dict that names the constrained entries.
 """
 
+from mcjax.core import boundary as _boundary
 from mcjax.core.transforms import CorrelationCholesky, Interval, Ordered, Positive, Simplex
 
 __all__ = ["CorrelationCholesky", "Interval", "Ordered", "Positive", "Simplex"]
+
+_boundary.guard(__name__)

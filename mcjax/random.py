@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 
+from mcjax.core import boundary as _boundary
 from mcjax.core import random as _random
 from mcjax.core.random import Key, fold_in, normal, uniform
 
@@ -23,6 +24,9 @@ __all__ = ["fold_in", "normal", "split", "uniform"]
 def split(key: Any, num: int = 2) -> Key:
     """An array of `num` independent keys."""
     # The built-in kernels ignore this setting, so that their draws do not depend on it.
-    if not jax.config.jax_threefry_partitionable:
+    if not jax.threefry_partitionable.value:
         return jax.random.split(_random.as_key(key), num)
     return _random.split(key, num)
+
+
+_boundary.guard(__name__)

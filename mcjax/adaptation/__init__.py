@@ -2,5 +2,8 @@
 
 from mcjax.adaptation.population import Warmup
 from mcjax.adaptation.warmup import WarmupResult
+from mcjax.core import boundary as _boundary
 
 __all__ = ["Warmup", "WarmupResult"]
+
+_boundary.guard(__name__)

@@ -43,7 +43,7 @@ def number(name: str, value: Any, holds: Callable[[Any], Any], requirement: str)
     if is_traced(value):
         return value
     array = np.asarray(value)
-    if array.dtype.kind not in "iuf":
+    if array.dtype.kind not in "iu" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(f"{name} must be a number {requirement}, but is {value!r}.")
     if not np.all(np.isfinite(array) & holds(array)):
         raise ValueError(f"{name} must be finite and {requirement}, but is {value}.")

@@ -7,7 +7,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.core.boundary import unmasked
 from mcjax.core.pytree import PyTree, named_leaves
+
+
+def is_real(dtype: Any) -> bool:
+    """Booleans, integers and floats. To NumPy's `dtype.kind`, bfloat16 is none of them."""
+    return getattr(dtype, "kind", "?") in "biu" or jnp.issubdtype(dtype, jnp.floating)
+
+
+def dtype_name(dtype: Any) -> str:
+    """For a message, in which `<U3` or `key<fry>` would mean little."""
+    if jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        return "random keys"
+    return {"U": "strings", "T": "strings", "S": "bytes", "O": "Python objects"}.get(dtype.kind, str(dtype))
+
+
+def require_real(name: str, value: Any, remedy: str = "") -> None:
+    """Refuse an array of anything else. A value without a dtype of NumPy's or JAX's passes."""
+    if not isinstance(value, jax.Array | np.ndarray) or is_real(value.dtype):
+        return
+    if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        remedy = " Check the argument order."
+    elif jnp.issubdtype(value.dtype, jnp.complexfloating):
+        remedy = " Pass its real and imaginary parts."
+    raise TypeError(f"{name} must hold real numbers, but holds {dtype_name(value.dtype)}.{remedy}")
 
 
 def _is_number_list(node: Any) -> bool:
@@ -26,19 +50,14 @@ def _is_python(leaf: Any) -> bool:
 def _as_array(name: str, leaf: Any) -> Any:
     if isinstance(leaf, jax.Array):
         return leaf
+    leaf = unmasked(name, leaf)
     try:
         array = np.asarray(leaf)
         if array.dtype == object and all(isinstance(item, numbers.Real) for item in array.flat):
             array = array.astype(float)
     except ValueError:
         raise ValueError(f"{name} is ragged: its rows differ in length. Give every row one shape.") from None
-    if array.dtype.kind not in "biuf":
-        remedy = " From a result, pass result.draws." * hasattr(leaf, "draws")
-        raise TypeError(
-            f"{name} must hold real numbers, but holds {array.dtype} ({type(leaf).__name__}).{remedy}"
-        )
-    if np.ma.is_masked(leaf):
-        raise ValueError(f"{name} has masked entries. Fill them in first.")
+    require_real(name, array, " From a result, pass result.draws." * hasattr(leaf, "draws"))
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
 
@@ -86,9 +105,12 @@ def as_arrays(tree: PyTree, name: str = "position", *, continuous: bool = False)
             if _is_python(leaf):
                 return array.astype(precision)
             return jnp.asarray(array, array.dtype) if getattr(array, "weak_type", False) else array
+        if continuous:
+            require_real(label, array)
         if continuous and isinstance(leaf, jax.Array):
+            kind = "a boolean array" if array.dtype == bool else f"an integer array ({array.dtype})"
             raise TypeError(
-                f"{label} is an integer array ({array.dtype}), but this kernel moves continuous variables. "
+                f"{label} is {kind}, but this kernel moves continuous variables. "
                 "Convert it with .astype(float), or move it with a discrete kernel in its own Block."
             )
         return array.astype(precision) if continuous else array
@@ -127,10 +149,12 @@ def conform(name: str, returned: PyTree, like: PyTree, what: str = "a position")
 
     def convert(new: Any, old: Any) -> jax.Array:
         new = jnp.asarray(new)
+        if is_real(old.dtype) and not is_real(new.dtype):
+            raise TypeError(f"{name} must return real numbers, but returned {dtype_name(new.dtype)}.")
         if _is_float(new) and not _is_float(old):
             raise TypeError(
                 f"{name} returned {new.dtype} for a variable of dtype {old.dtype}. "
-                "Start continuous variables from floats (0.0, not 0), or return integers."
+                f"Start continuous variables from floats (0.0, not 0), or return {old.dtype}."
             )
         return jnp.asarray(new, old.dtype)
 

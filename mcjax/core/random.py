@@ -24,8 +24,8 @@ def _seeded(seed: Any) -> Any:
     """The words of `jax.random.key(seed)`, which depend on JAX's precision, generator and seed offset."""
     if isinstance(seed, jax.core.Tracer):
         return key_words(jax.random.key(seed))
-    is_usual = jax.config.jax_default_prng_impl == _THREEFRY and not jax.config.jax_random_seed_offset
-    if is_usual and 0 <= int(seed) < 2**31:  # nothing to compile
+    offset = jax.config.jax_random_seed_offset  # type: ignore[attr-defined]
+    if jax.default_prng_impl.value == _THREEFRY and not offset and 0 <= int(seed) < 2**31:  # compiles nothing
         return np.array([0, int(seed)], np.uint32)
     if isinstance(seed, int) and not -(2**63) <= seed < 2**63:
         raise ValueError(
@@ -56,7 +56,7 @@ def key_words(key: Any) -> Any:
             if key.shape == (2,):
                 return key
             if key.shape[-1:] == jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0))).shape:
-                return key_words(jax.random.wrap_key_data(key))
+                return key_words(jax.random.wrap_key_data(jnp.asarray(key)))
     raise TypeError(
         f"key must be jax.random.key(seed), a PRNGKey or an integer seed, but is {key!r}. "
         "Check the argument order."

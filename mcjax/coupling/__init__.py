@@ -1,5 +1,6 @@
 """Couplings, and what they give: estimates without burn-in bias, bounds on convergence, exact draws."""
 
+from mcjax.core import boundary as _boundary
 from mcjax.coupling.distributions import (
     CoupledDraw,
     common,
@@ -33,3 +34,5 @@ __all__ = [
     "total_variation_bound",
     "unbiased",
 ]
+
+_boundary.guard(__name__)

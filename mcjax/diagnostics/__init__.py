@@ -1,5 +1,6 @@
 """Diagnostics on draws of shape (chain, draw, ...), or on pytrees of them."""
 
+from mcjax.core import boundary as _boundary
 from mcjax.diagnostics.calibration import Calibration, simulation_based_calibration
 from mcjax.diagnostics.classical import (
     RunLength,
@@ -58,3 +59,5 @@ __all__ = [
     "spectral_variance",
     "summary",
 ]
+
+_boundary.guard(__name__)

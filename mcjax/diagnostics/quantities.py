@@ -6,12 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks
 from mcjax.core.machine import num_cores
-from mcjax.core.positions import _is_number_list
+from mcjax.core.positions import _is_number_list, require_real
 from mcjax.core.pytree import PyTree, named_leaves
 
 # A statistic maps (quantity, chain, draw) to (quantity, ...).
@@ -26,17 +25,12 @@ def host_array(name: str, value: Any) -> np.ndarray:
     """Real numbers as a NumPy array, without a copy where possible."""
     if checks.is_traced(value):
         raise TypeError(f"{name} is traced, but diagnostics run on the host. Call them outside jit and vmap.")
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries. Fill them in first.")
+    require_real(name, value)  # keys cannot be converted
     try:
         array = np.asarray(value)
     except ValueError:
         raise ValueError(f"{name} is ragged. Give every chain the same number of draws.") from None
-    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
-        raise TypeError(
-            f"{name} must hold real numbers, but holds {array.dtype} ({type(value).__name__}). "
-            "From a result, pass result.draws."
-        )
+    require_real(name, array, " From a result, pass result.draws.")
     return array
 
 

@@ -1,5 +1,6 @@
 """Independent draws without a chain: inversion, transport, rejection and ABC."""
 
+from mcjax.core import boundary as _boundary
 from mcjax.direct.adaptive import AdaptiveRejectionResult, adaptive_rejection
 from mcjax.direct.congruential import CongruentialResult, linear_congruential
 from mcjax.direct.envelope import RejectionResult, rejection
@@ -41,3 +42,5 @@ __all__ = [
     "rejection",
     "truncated_normal",
 ]
+
+_boundary.guard(__name__)

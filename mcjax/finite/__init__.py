@@ -3,6 +3,7 @@
 `matrix[i, j]` is the chance of a step from i to j. The analysis runs in NumPy, always in float64.
 """
 
+from mcjax.core import boundary as _boundary
 from mcjax.finite.chain import MarkovChain
 from mcjax.finite.conditions import drift, minorization, splitting_coupling
 from mcjax.finite.convergence import (
@@ -48,3 +49,5 @@ __all__ = [
     "total_variation",
     "total_variation_curve",
 ]
+
+_boundary.guard(__name__)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from mcjax.core import checks
+from mcjax.core.positions import is_real
 
 TOLERANCE = 1e-5  # on a sum that should be one: loose enough for a matrix that was rounded to float32
 
@@ -15,7 +16,7 @@ def as_real(name: str, value: Any) -> np.ndarray:
         raise TypeError(f"{name} is traced, but finite chains are analysed in NumPy. Call this outside jit.")
     try:
         array = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
-        if array.dtype.kind not in "biufO":
+        if not is_real(array.dtype) and array.dtype != object:
             raise TypeError
         array = array.astype(float)
     except (TypeError, ValueError):

@@ -1,5 +1,6 @@
 """Integrals and expectations with error bars. Every estimator returns an `mcjax.Estimate`."""
 
+from mcjax.core import boundary as _boundary
 from mcjax.integration.chains import chain_average, score_control_variates
 from mcjax.integration.importance import (
     ImportanceEstimate,
@@ -48,3 +49,5 @@ __all__ = [
     "stratified",
     "tail_probability",
 ]
+
+_boundary.guard(__name__)

@@ -4,6 +4,7 @@ Quantities are chosen by `names`, as `summary` prints them: "mu", "theta[2]", or
 One panel comes back as an `Axes` and several as an array, and `ax` takes the same.
 """
 
+from mcjax.core import boundary as _boundary
 from mcjax.plot.chains import autocorrelation, rank, trace
 from mcjax.plot.dimension import scaling
 from mcjax.plot.distributions import density_path, marginals, pairs
@@ -27,3 +28,5 @@ __all__ = [
     "trace",
     "weights",
 ]
+
+_boundary.guard(__name__)

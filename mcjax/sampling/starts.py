@@ -30,7 +30,7 @@ def centre_of(
     `suit(constraint, leaf)` gives the form of a leaf's constraint that the chains are to move in.
     """
     arrays = as_arrays(position)
-    if all(leaf.dtype.kind in "iub" for leaf in jax.tree.leaves(arrays)):
+    if all(jnp.issubdtype(leaf.dtype, jnp.integer) or leaf.dtype == bool for leaf in jax.tree.leaves(arrays)):
         position = jax.tree.map(
             np.asarray, arrays
         )  # jnp.array([0, 0]) gives a shape, not a discrete variable

@@ -1,5 +1,6 @@
 """Sequential Monte Carlo: resampling, filters, smoothers, samplers and particle MCMC."""
 
+from mcjax.core import boundary as _boundary
 from mcjax.core.resampling import resample, resample_conditional
 from mcjax.smc.annealing import AnnealingResult, annealed_importance
 from mcjax.smc.exact import ForwardResult, KalmanResult, forward_algorithm, kalman_filter, kalman_smoother
@@ -44,3 +45,5 @@ __all__ = [
     "smooth",
     "smooth_fixed_lag",
 ]
+
+_boundary.guard(__name__)

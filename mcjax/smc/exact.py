@@ -9,7 +9,7 @@ import numpy as np
 from mcjax.core import checks, weights
 from mcjax.core.compilation import compiled
 from mcjax.core.display import displayed
-from mcjax.core.positions import leading_size
+from mcjax.core.positions import leading_size, require_real
 from mcjax.core.pytree import PyTree
 from mcjax.smc import models
 from mcjax.smc.feynman_kac import as_series, take
@@ -82,6 +82,7 @@ def _run_kalman(model: Any, observations: Any, inputs: PyTree, smooth: bool) -> 
     observations, inputs = as_series("observations", observations), as_series("inputs", inputs)
     if not hasattr(observations, "shape"):
         raise TypeError(f"observations must be one array, but is {type(observations).__name__}.")
+    require_real("observations", observations)
     models.check_inputs(inputs, leading_size(observations))
     models.require_inputs(model, inputs)
     result = compiled(_kalman, model, observations, inputs, smooth=smooth)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
-from mcjax.core.positions import as_arrays
+from mcjax.core.positions import as_arrays, require_real
 from mcjax.core.pytree import pytree_dataclass, settle
 from mcjax.core.random import Key
 
@@ -177,6 +177,7 @@ class GaussianNoise:
 
     def _measurement(self, y: jax.Array) -> Measurement:
         matrix, noise = self._matrix("observation_matrix"), self._matrix("observation_covariance")
+        require_real("The observation", y)
         y = jnp.asarray(y, noise.dtype).ravel()
         seen = ~jnp.isnan(y)
         return Measurement(

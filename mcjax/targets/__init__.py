@@ -1,5 +1,6 @@
 """Standard targets and models, with their exact answers."""
 
+from mcjax.core import boundary as _boundary
 from mcjax.targets.change_point import ChangePoint
 from mcjax.targets.densities import Banana, Funnel, Gaussian, MixtureDensity
 from mcjax.targets.hard_disks import HardDisks
@@ -42,3 +43,5 @@ __all__ = [
     "Target",
     "TwoDisks",
 ]
+
+_boundary.guard(__name__)

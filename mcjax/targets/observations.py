@@ -6,12 +6,15 @@ import jax
 import numpy as np
 
 from mcjax.core import checks
+from mcjax.core.positions import require_real
 from mcjax.core.pytree import settle
 
 
 def as_data(name: str, values: Any, ndim: int = 1) -> Any:
     """A finite array that is not empty."""
     if not checks.is_traced(values):
+        values = values if isinstance(values, jax.Array) else np.asarray(values)
+        require_real(name, values, " Convert it with .astype(float).")
         values = np.asarray(values)
         values = checks.number(name, values * 1 if values.dtype == bool else values, np.isfinite, "real")
     if np.ndim(values) != ndim or not np.size(values):

@@ -1,5 +1,6 @@
 """Variational inference, EM and mode finding: kernels that climb an objective, and `fit` to run them."""
 
+from mcjax.core import boundary as _boundary
 from mcjax.variational.bound import elbo
 from mcjax.variational.cavi import CAVI
 from mcjax.variational.em import EM, MonteCarloEM, NumericalMStep
@@ -22,3 +23,5 @@ __all__ = [
     "fit",
     "laplace",
 ]
+
+_boundary.guard(__name__)
