@@ -115,6 +115,8 @@ def locked(folder: Path) -> Iterator[None]:
                 break
             except filelock.Timeout:
                 raise InUse from None
-            except (OSError, NotImplementedError):
-                continue
+            except PermissionError:
+                continue  # the folder is read-only, or the lock file is another user's
+            except OSError:
+                discard(folder / LOCK)
         yield

@@ -17,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mcjax.core.machine import num_cores
 from mcjax.core.pytree import PyTree
+from mcjax.driver.together import roll_call
 
 T = TypeVar("T")
 _TILE_NUMBERS = 2**14  # in one array of a tile, so that a step's arrays stay in a core's cache
@@ -153,6 +154,8 @@ class Sharded(Layout):
 
     def fetch(self, tree: PyTree) -> PyTree:
         if self._spans_hosts:
+            jax.block_until_ready(tree)  # so that this process's own error comes before it answers
+            roll_call(self.devices)
             tree = jax.jit(_identity, out_shardings=self.sharding(None))(tree)
         return super().fetch(tree)
 

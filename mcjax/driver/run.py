@@ -1,9 +1,10 @@
 """Many chains of a given kernel."""
 
+import functools
 import os
 import time
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -17,11 +18,28 @@ from mcjax.driver.chains import Chains, Schedule, check_starts
 from mcjax.driver.collect import check_length, check_room, collect
 from mcjax.driver.identity import Contents
 from mcjax.driver.journal import open_journal
+from mcjax.driver.layout import as_devices
 from mcjax.driver.program import Job
 from mcjax.driver.result import Result
 from mcjax.driver.scan import Record
 from mcjax.driver.streaming import Stream
+from mcjax.driver.together import together
 from mcjax.driver.trouble import trouble_messages
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def ends_together(call: Callable[P, T]) -> Callable[P, T]:
+    """For a call that takes `devices=`: an error in one of their processes is raised in all."""
+
+    @functools.wraps(call)
+    def shared(*arguments: P.args, **options: P.kwargs) -> T:
+        devices: Any = options.get("devices")
+        with together(as_devices(devices)):
+            return call(*arguments, **options)
+
+    return shared
 
 
 def check_concrete(caller: str, *arguments: Any) -> None:
@@ -53,6 +71,7 @@ def host_positions(kernel: Any, positions: PyTree) -> PyTree:
     return positions
 
 
+@ends_together
 def run(
     kernel: Any,
     positions: PyTree,

@@ -23,7 +23,7 @@ from mcjax.driver.identity import Contents
 from mcjax.driver.journal import Journal, earlier_choices, open_journal
 from mcjax.driver.program import Job
 from mcjax.driver.result import Result
-from mcjax.driver.run import check_concrete, check_outputs
+from mcjax.driver.run import check_concrete, check_outputs, ends_together
 from mcjax.driver.scan import Record
 from mcjax.driver.streaming import Stream
 from mcjax.mcmc.hmc import HMC
@@ -82,6 +82,7 @@ def _tune(
     return warmed, session.chains.states, thin
 
 
+@ends_together
 def sample(
     logdensity: LogDensity,
     position: PyTree,

@@ -1,14 +1,20 @@
 """Jobs that the tests run both here and in child processes, to kill them or to give them other devices."""
 
+import contextlib
+import errno
+import json
+import shutil
 import signal
 import sys
+from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import mcjax
-from mcjax.driver import collect, journal
+from mcjax.driver import budget, checkpoint, collect, journal
 
 STARTS = np.linspace(-1, 1, 14).reshape(7, 2)
 
@@ -31,6 +37,42 @@ def spread_out(path=None):
     return {"draws": run.draws, "covariance": run.statistics.covariance, "sampled": tuned.draws}
 
 
+def join(port, process):
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address, 2, int(process), coordinator_bind_address=address, cluster_detection_method="deactivate"
+    )
+
+
+def failures(folder, is_first):
+    """What each call gives in this process, when the fault lies in one of the two."""
+    report, kernel, path = {}, mcjax.RandomWalk(log_gamma, 1.0), folder / "run"
+
+    def attempt(case, here=False, fault=None, starts=STARTS, key=0, num_draws=20, path=path):
+        try:
+            with fault if here else contextlib.nullcontext():
+                result = mcjax.run(kernel, starts, key, num_draws=num_draws, checkpoint=path)
+        except Exception as error:
+            result = error
+        report[case] = type(result).__name__, str(result)
+
+    if is_first:  # written by one device, and resumed by two
+        mcjax.run(kernel, STARTS, 0, num_draws=5, checkpoint=path, devices=jax.local_devices())
+        shutil.copytree(path, folder / "damaged")
+        (folder / "damaged" / "draws.npy").write_bytes(b"")
+    journal._CATCH_UP_PAUSES = (0,)
+    attempt("locked", is_first, checkpoint.Checkpoint(path).locked())
+    attempt("foreign", key=int(not is_first))
+    attempt("corrupt", path=folder / "damaged")
+    attempt("unshared", path=folder / f"disk-{is_first}")
+    attempt("no room", not is_first, mock.patch.object(budget, "memory_bytes", lambda: 1), path=None)
+    full = mock.patch.object(checkpoint, "_write", side_effect=OSError(errno.ENOSPC, "No space left"))
+    attempt("failing write", is_first, full)
+    attempt("bad starts", starts=STARTS if is_first else STARTS * np.nan)
+    attempt("resumed")
+    return report
+
+
 def main(job, *arguments):
     if job == "resume":
         # Commit after every few draws, so that a kill is likely to land inside a write.
@@ -42,16 +84,13 @@ def main(job, *arguments):
         folder, port, process = arguments
         jax.config.update("jax_num_cpu_devices", 2 if int(port) else 4)
         if int(port):
-            address = f"127.0.0.1:{port}"
-            jax.distributed.initialize(
-                address,
-                2,
-                int(process),
-                coordinator_bind_address=address,
-                cluster_detection_method="deactivate",
-            )
+            join(port, process)
         assert len(jax.devices()) == 4
         np.savez(f"{folder}/{process}.npz", **spread_out(f"{folder}/checkpoint"))
+    elif job == "fail":
+        folder, port, process = arguments
+        join(port, process)
+        print(json.dumps(failures(Path(folder), process == "0")))
     elif job == "cached":
         events = []
         jax.monitoring.register_event_listener(lambda event, **_: events.append(event.rpartition("/")[2]))
