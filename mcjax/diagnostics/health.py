@@ -6,6 +6,7 @@ One cheap pass screens every quantity. Only the worst suspects are ranked, and t
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,14 +19,29 @@ _FALSE_ALARM_RATE = 1e-3  # for each test, over all quantities of a healthy run
 _MAX_SUSPECTS = 8  # for each kind of problem
 _NUM_NAMED = 3
 _SHORT = 10  # Under this many draws per chain, autocorrelations and ranges say little.
+STUCK_REMEDY = (
+    "Their proposals are all rejected, or too small to register: use another step size or a longer warm-up, "
+    "and check the density and its gradient where they are stuck."
+)
 
 
-def convergence_problems(draws: PyTree) -> list[str]:
-    """One message, with the worst quantities and a remedy, for each kind of trouble. Empty if healthy."""
+class Symptom(NamedTuple):
+    """Something plainly wrong, and the remedy that suits it when nothing else explains it."""
+
+    kind: str
+    finding: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.finding}. {self.remedy}"
+
+
+def symptoms_of(draws: PyTree) -> list[Symptom]:
+    """Each kind of trouble, with its worst quantities. A constant is none: only a run knows what is free."""
     quantities = Quantities(draws)
     level = _FALSE_ALARM_RATE / (2 * quantities.size)  # Location and scale are tested apart.
     screen = quantities.map_slabs(functools.partial(_screen, level=level))
-    nonfinite, constant, stuck, apart, disagree, drift, size = screen.T
+    nonfinite, stuck, apart, disagree, drift, size = screen.T
 
     def worst(severity: np.ndarray, describe: Callable[[int], str] | None = None) -> str:
         found = _largest(severity, 0, _NUM_NAMED + 1)
@@ -34,18 +50,12 @@ def convergence_problems(draws: PyTree) -> list[str]:
 
     problems = []
     if nonfinite.any():
-        problems.append(
-            f"Some draws are NaN or infinite: {worst(nonfinite, lambda i: f'{nonfinite[i]:,.0f} of them')}. "
-            "Look for overflow or an invalid operation in the model, and for an improper target."
-        )
-    if constant.all() and quantities.num_chains * quantities.num_draws > 1:
-        stuck = np.full(quantities.size, quantities.num_chains)
+        which = worst(nonfinite, lambda i: f"{nonfinite[i]:,.0f} of them")
+        remedy = "Look for overflow or an invalid operation in the model, or in record."
+        problems.append(Symptom("nonfinite_draws", f"Some draws are NaN or infinite: {which}", remedy))
     if stuck.any():
         which = worst(stuck, lambda i: f"{stuck[i]:,.0f} of {quantities.num_chains:,} chains")
-        problems.append(
-            f"Chains never move in {which}. Their proposals are all rejected: use a smaller step or a "
-            "longer warm-up, and check the density and its gradient where they are stuck."
-        )
+        problems.append(Symptom("stuck", f"Chains never move in {which}", STUCK_REMEDY))
 
     # The screen's sizes are rough, and a sticky tail shows in them only in part: hence the wide margins.
     suspicions = (apart, 1), (disagree, 0.6), (drift, 0.6), (5 * _MIN_ESS / size, 1)
@@ -61,27 +71,32 @@ def convergence_problems(draws: PyTree) -> list[str]:
     unmixed = (apart > 1) | (disagree > 1) | ((size < _MIN_ESS) & (rhat > 1.05))
     if (unmixed := unmixed & (rhat > 0)).any():
         which = worst(np.where(unmixed, rhat, 0), lambda i: f"R-hat {rhat[i]:.3f}")
-        problems.append(
-            f"The chains disagree about {which}, so the estimates are unreliable. Run a longer warm-up and "
-            "more draws. If that does not help, the target may have several modes (try tempering or SMC) "
-            "or need reparameterising."
+        remedy = (
+            "The estimates are unreliable. Run a longer warm-up and more draws. If that does not help, the "
+            "target may have several modes (try tempering or SMC) or need reparameterising."
         )
+        problems.append(Symptom("disagree", f"The chains disagree about {which}", remedy))
     if (drift > 1).any():
-        problems.append(
-            f"The chains are still drifting in {worst(np.where(drift > 1, drift, 0))}: early draws differ "
-            "from late ones, which biases the estimates and raises R-hat. Run a longer warm-up or burn-in."
-        )
+        which = worst(np.where(drift > 1, drift, 0))
+        remedy = "That biases the estimates and raises R-hat. Run a longer warm-up or burn-in."
+        problems.append(Symptom("drift", f"The chains are still drifting in {which}", remedy))
     if (size < _MIN_ESS).any():
         which = worst(
             np.where(size < _MIN_ESS, 1 / size, 0),
             lambda i: f"{'tail' if tail[i] < bulk[i] else 'bulk'} ESS {math.floor(size[i])}",
         )
         factor = math.ceil(1.25 * _MIN_ESS / np.nanmin(size))
-        problems.append(
-            f"The effective sample size is under {_MIN_ESS} for {which}, too few for reliable estimates "
-            f"and error bars. Take at least {factor} times as many draws, or reparameterise the model."
+        remedy = (
+            f"That is too few for reliable estimates and error bars. Take at least {factor} times as many "
+            "draws, or reparameterise the model."
         )
+        problems.append(Symptom("few", f"The effective sample size is under {_MIN_ESS} for {which}", remedy))
     return problems
+
+
+def convergence_problems(draws: PyTree) -> list[str]:
+    """The symptoms as messages, each with its remedy. Empty if healthy."""
+    return list(map(str, symptoms_of(draws)))
 
 
 def _largest(values: np.ndarray, threshold: float, limit: int) -> np.ndarray:
@@ -123,7 +138,7 @@ def _screen(x: np.ndarray, level: float) -> np.ndarray:
     apart = mixing.separation(lowest, highest) * (num_draws >= _SHORT and num_chains >= 4)
     size = np.fmin(*mixing.rough_size(blocks).reshape(2, -1))
     tests = np.where(finite & (span > 0) & ~frozen, [apart, *_evidence(blocks, level), size], np.nan)
-    return np.stack([nonfinite, span == 0, stuck * finite, *tests], axis=1)
+    return np.stack([nonfinite, stuck * finite, *tests], axis=1)
 
 
 def _too_many_resting(chains: np.ndarray, num_resting: int, level: float) -> bool:

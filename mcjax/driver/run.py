@@ -16,6 +16,8 @@ from mcjax.core.pytree import PyTree
 from mcjax.core.random import Key
 from mcjax.driver.chains import Chains, Schedule, check_starts
 from mcjax.driver.collect import check_length, check_room, collect
+from mcjax.driver.diagnosis import diagnose
+from mcjax.driver.evidence import Evidence
 from mcjax.driver.identity import Contents
 from mcjax.driver.journal import open_journal
 from mcjax.driver.layout import as_devices
@@ -24,7 +26,7 @@ from mcjax.driver.result import Result
 from mcjax.driver.scan import Record
 from mcjax.driver.streaming import Stream
 from mcjax.driver.together import together
-from mcjax.driver.trouble import trouble_messages
+from mcjax.driver.trouble import completed, flagged
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -142,6 +144,5 @@ def run(
         if journal is not None:
             journal.recognise(chains, positions)
         result = collect(chains, schedule, num_draws, progress, journal, began)
-    for message in trouble_messages(result):
-        checks.warn(message)
+    diagnose(completed(Evidence(result, flagged(result), chains.initial_states, positions, positions)))
     return result

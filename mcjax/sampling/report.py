@@ -1,24 +1,71 @@
-"""What `sample` says of a run that went wrong."""
+"""What `sample` adds to the evidence of a run: the health of its draws and of its warm-up."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
 
 from mcjax.adaptation.trajectory import MOST_LEAPFROG
-from mcjax.adaptation.warmup import UNSETTLED
-from mcjax.core import checks
-from mcjax.core.pytree import named_leaves
-from mcjax.diagnostics.health import convergence_problems
+from mcjax.core.compilation import compiled
+from mcjax.core.pytree import PyTree, named_leaves
+from mcjax.diagnostics.health import Symptom, symptoms_of
+from mcjax.driver import trouble
+from mcjax.driver.diagnosis import diagnose
+from mcjax.driver.evidence import MOST_CHAINS, Evidence
+from mcjax.driver.precision import is_coarse
 from mcjax.driver.result import Result
-from mcjax.driver.trouble import streaming_messages, trouble_messages
+
+_AT_A_WALL = "Such a wall wastes steps, but the draws are valid. To sample faster, use constraints=."
+_NUM_VALUES = 64  # of each quantity, which is plenty to tell its spread from the grid of floats
 
 
-def report(result: Result) -> None:
+def report(
+    result: Result,
+    init: Callable[[PyTree], Any],
+    starts: PyTree,
+    constrain: Callable[[PyTree], PyTree] | None,
+    is_recorded: bool,
+) -> None:
+    """`init` and `starts` are as in `Evidence`, and `constrain` maps a position to the natural scale."""
     floats = {name: leaf for name, leaf in named_leaves(result.draws).items() if leaf.dtype.kind == "f"}
-    problems = convergence_problems(floats) if floats else streaming_messages(result)
+    symptoms = trouble.flagged(result, _AT_A_WALL)
+    symptoms += symptoms_of(floats) if floats else trouble.streamed(result)
     if getattr(result.kernel, "num_leapfrog", 0) >= MOST_LEAPFROG:
-        problems.append(
-            f"Trajectories reached their limit: {MOST_LEAPFROG} steps of {result.kernel.step_size:.1e}. "
+        finding = f"Trajectories reached their limit: {MOST_LEAPFROG} steps of {result.kernel.step_size:.1e}"
+        remedy = (
             "Reparameterise, or look for jumps in the density: a discrete variable needs mcjax.FiniteGibbs, "
             "and JAX gives an index out of range (1-based groups) a wrong gradient."
         )
-    if problems and not result.warmup.settled:
-        problems.append(UNSETTLED.format(result.warmup.num_steps, "num_warmup"))
-    for message in trouble_messages(result) + problems:
-        checks.warn(message)
+        symptoms.append(Symptom("limit", finding, remedy))
+    if symptoms and not result.warmup.settled:
+        finding = f"Warm-up ended after {result.warmup.num_steps:,} steps with the chains still drifting"
+        remedy = "Raise num_warmup, start nearer the mass, or check that the density is proper."
+        symptoms.append(Symptom("unsettled", finding, remedy))
+
+    def natural() -> dict[str, np.ndarray]:
+        kept = {name: _some(leaf) for name, leaf in floats.items()}
+        if kept and not is_recorded:
+            return kept
+        # A record's names mean nothing here. The map is worth compiling only if something looks coarse.
+        if constrain is None or not (trouble.streams_coarsely(result, evidence.dtype) or _looks_coarse(kept)):
+            return {}
+        last = jax.tree.map(lambda leaf: leaf[:MOST_CHAINS], result.state.position)
+        return named_leaves(jax.device_get(compiled(_each, constrain, last)))
+
+    evidence = Evidence(result, symptoms, init, starts, result.warmup.positions, natural)
+    diagnose(trouble.completed(evidence))
+
+
+def _some(draws: np.ndarray) -> np.ndarray:
+    """Values from across the chains and the draws, as (value, ...)."""
+    picks = np.linspace(0, draws.shape[0] * draws.shape[1] - 1, _NUM_VALUES).astype(int)
+    return draws[np.unravel_index(np.unique(picks), draws.shape[:2])]
+
+
+def _looks_coarse(kept: dict[str, np.ndarray]) -> bool:
+    return any(is_coarse(values).any() for values in kept.values())
+
+
+def _each(function: Callable[[PyTree], PyTree], positions: PyTree) -> PyTree:
+    return jax.lax.map(function, positions)

@@ -162,6 +162,7 @@ def sample(
     check_length(Schedule(0, thin or 1), num_draws)
     room = reserve(outputs, num_draws if checkpoint is None else 0)
     states = starts.finite_states(session.initial_states, centre, positions, start_key)
+    init = session.chains.initial_states
 
     def settings() -> dict[str, Any]:
         start = jax.tree.map(lambda leaf: np.asarray(leaf, float), as_arrays(position))
@@ -197,5 +198,5 @@ def sample(
             chains, schedule, num_draws, progress, journal, began, lambda states: states.state, room
         )
     result = dataclasses.replace(result, kernel=warmed.kernel, warmup=warmed)
-    report(result)
+    report(result, init, positions, natural.constrain, record is not None)
     return dataclasses.replace(anchors.unanchored(result), seconds=time.monotonic() - began)

@@ -161,7 +161,7 @@ def test_a_funnel_and_a_short_run_are_reported():
     with pytest.warns(mcjax.SamplingWarning) as caught:
         mcjax.sample(funnel, np.zeros(5), 0, num_draws=100)
     messages = " ".join(str(warning.message) for warning in caught)
-    assert "diverged" in messages and "target_acceptance" in messages
+    assert len(caught) == 1 and "diverged" in messages and "target_acceptance" in messages
     assert "effective sample size" in messages
     assert {warning.filename for warning in caught} == {__file__}
 

@@ -124,7 +124,7 @@ def test_nonfinite_draws_are_named():
 
 def test_chains_that_never_move_are_found():
     draws = autoregression(0, (64, 200, 2), 0.3)
-    assert "never move in x[0] (64 of 64 chains)" in report(np.ones_like(draws))
+    assert report(np.ones_like(draws)) == ""  # a constant, for all that the draws can tell
     assert "never move in b (64 of 64" in report({"a": draws, "b": np.repeat(draws[:, :1, 0], 200, axis=1)})
     draws[5] = 0.3
     assert "never move in x[0] (1 of 64 chains)" in report(draws)

@@ -1,0 +1,78 @@
+"""A function as JAX traced it, computed in another precision.
+
+Tracing it again under `jax.enable_x64` would not do: JAX remembers the NumPy arrays that a function closes
+over in the precision in which it first met them, and then fails on the mixture.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from mcjax.core.pytree import PyTree, freeze, thaw
+
+# Primitives that only wrap a computation, and the parameter that holds it.
+_CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "checkpoint": "jaxpr",
+    "remat2": "jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+
+
+def retyped(function: Callable[..., jax.Array], data: PyTree, point: np.ndarray, dtype: Any) -> Callable:
+    """`function(data, point)` as a function of such a point alone, with every float of type `dtype`.
+
+    Call the result under `jax.enable_x64`. It has no custom derivatives, so differentiate beforehand.
+    """
+    frozen = freeze(data)
+    traced = jax.make_jaxpr(lambda frozen, point: function(thaw(frozen), point))(frozen, point)
+    leaves = zip(jax.tree.leaves(frozen), traced.in_avals, strict=False)
+    values = [_constant(leaf, aval, dtype) for leaf, aval in leaves]
+    return jax.tree_util.Partial(lambda values, point: _run(traced, dtype, *values, point)[0], values)
+
+
+def _changed(old: Any, dtype: Any) -> Any:
+    return np.dtype(dtype) if jnp.issubdtype(old, jnp.floating) else old
+
+
+def _constant(value: Any, aval: Any, dtype: Any) -> Any:
+    return np.array(value, _changed(aval.dtype, dtype)) if isinstance(aval.dtype, np.dtype) else value
+
+
+def _parameter(value: Any, dtype: Any) -> Any:
+    if isinstance(value, np.dtype):
+        return _changed(value, dtype)
+    if isinstance(value, core.ClosedJaxpr):  # the body of a loop, or a branch
+        shapes = [jax.ShapeDtypeStruct(aval.shape, _changed(aval.dtype, dtype)) for aval in value.in_avals]
+        return jax.make_jaxpr(lambda *arguments: _run(value, dtype, *arguments))(*shapes)
+    if isinstance(value, tuple) and any(isinstance(part, core.ClosedJaxpr) for part in value):
+        return getattr(value, "_make", tuple)(_parameter(part, dtype) for part in value)
+    return value
+
+
+def _run(traced: Any, dtype: Any, *arguments: Any) -> list[Any]:
+    jaxpr = getattr(traced, "jaxpr", traced)
+    constants = zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True)
+    values = {name: _constant(value, name.aval, dtype) for name, value in constants}
+    values.update(zip(jaxpr.invars, arguments, strict=True))
+
+    def read(atom: Any) -> Any:
+        return _constant(atom.val, atom.aval, dtype) if isinstance(atom, core.Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        primitive, inputs = equation.primitive, list(map(read, equation.invars))
+        if primitive.name in _CALLS:
+            outputs = _run(equation.params[_CALLS[primitive.name]], dtype, *inputs)
+        elif primitive.name.endswith(("callback", "ffi_call")):
+            raise TypeError("Code outside JAX has only its own precision.")
+        else:
+            outputs = primitive.bind(*inputs, **{k: _parameter(v, dtype) for k, v in equation.params.items()})
+            outputs = outputs if primitive.multiple_results else [outputs]
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
