@@ -12,7 +12,7 @@ import numpy as np
 
 from mcjax.adaptation.tuner import median, norms
 from mcjax.core.metric import Dense, Diagonal, LowRank, Metric
-from mcjax.core.pytree import namespace
+from mcjax.core.pytree import evolve, namespace
 
 KINDS = ("diagonal", "low_rank", "dense")
 ALWAYS_DENSE = 64  # up to this dimension a dense metric costs next to nothing
@@ -20,6 +20,11 @@ _LARGEST_DENSE = 2000
 POINTS_PER_DIMENSION = 2.5  # that a dense estimate needs to stand on its own
 _SAMPLE_ROWS, _ROWS_PER_STEP = 1024, 32
 _OUTLIER = 4.0  # in median norms
+_SETTLED_REACH = 2.0  # a longer reach means that the chains are still exploring
+# In gaps between neighbouring floats:
+_STILL = 0.25  # a spread this small shows only rounding
+_CLEAR_OF_GRID = 256  # a scale at which even a short step moves
+_INSIDE_GRID = 1 / 16  # a scale at which even a long step does not
 
 
 class Spread(NamedTuple):
@@ -253,9 +258,36 @@ def _has_sample(window: Window) -> Any:
     return (window.sample[1] > 0).sum() >= 4 * _ROWS_PER_STEP
 
 
+def _gaps(positions: Any) -> Any:
+    """The float grid around these values. They may have been widened, so their digits tell the dtype."""
+    xp = namespace(positions)
+    is_single = positions.astype(np.float32).astype(positions.dtype) == positions
+    return xp.abs(positions) * xp.where(
+        is_single, float(np.finfo(np.float32).eps), float(np.finfo(float).eps)
+    )
+
+
+def _grid_factors(window: Window, old: Metric, new: Metric, reach: Any) -> Any:
+    """How to rescale the coordinates whose moves were rounded away, and 1 for the others.
+
+    Such a window says nothing of their scale, so try one that clears the grid. A coordinate that stays
+    still to the end of the exploration is narrower than the grid, and must not hold back the common step.
+    """
+    xp, squares, gaps = namespace(window.origin), window.positions.squares, _gaps(window.origin)
+    if isinstance(old, Dense):  # back from whitened coordinates, where a sum that cancels leaves rounding
+        rounding = 100 * xp.finfo(squares.dtype).eps * (old.factor**2 @ squares.diagonal())
+        squares = ((old.factor @ squares) * old.factor).sum(1) - rounding
+    is_still = (squares < window.weight * (_STILL * gaps) ** 2) & (gaps > 0) & (window.num_moves > 0)
+    gaps = gaps / xp.sqrt(metric_variances(new))
+    factors = xp.where(
+        reach > _SETTLED_REACH, xp.maximum(_CLEAR_OF_GRID * gaps, 1), xp.minimum(_INSIDE_GRID * gaps, 1)
+    )
+    return xp.where(is_still & xp.isfinite(factors) & (factors > 0), factors, 1)
+
+
 def estimate(window: Window, metric: Metric, reach: Any) -> tuple[Metric, Any]:
     """The next metric, of the same kind, and the largest factor by which a scale changed."""
-    xp = namespace(window.origin)
+    xp, old = namespace(window.origin), metric
     if isinstance(metric, Dense):
         metric, change = _dense(window, metric, reach)
     else:
@@ -272,7 +304,12 @@ def estimate(window: Window, metric: Metric, reach: Any) -> tuple[Metric, Any]:
         else:
             metric = Diagonal(scale)
         change = scale / previous
-    return metric, xp.exp(xp.abs(xp.log(change)).max())
+    factors = _grid_factors(window, old, metric, reach)
+    if isinstance(metric, Dense):
+        metric = Dense(factors[:, None] * metric.factor, metric.inverse_factor / factors)
+    else:
+        metric = evolve(metric, scale=factors * metric.scale)  # type: ignore[attr-defined]
+    return metric, xp.maximum(xp.exp(xp.abs(xp.log(change)).max()), factors.max())
 
 
 def warranted_kind(window: Window, metric: Metric, num_points: int) -> str:
@@ -282,7 +319,7 @@ def warranted_kind(window: Window, metric: Metric, num_points: int) -> str:
     can_be_dense = len(window.origin) <= min(_LARGEST_DENSE, num_points)
     if isinstance(metric, LowRank) and not can_be_dense:
         return "low_rank"
-    fitted, misfit = _low_rank(window, _scales(window, 2.0, metric.scale)[0])  # type: ignore[attr-defined]
+    fitted, misfit = _low_rank(window, _scales(window, _SETTLED_REACH, metric.scale)[0])  # type: ignore[attr-defined]
     if max(fitted.stretch.max(), 1) / min(fitted.stretch.min(), 1) < 2:
         return "diagonal"
     return "dense" if misfit > 2 and can_be_dense else "low_rank"

@@ -31,7 +31,8 @@ class TransformedState(NamedTuple):
         if not np.all(self.invertible):
             raise ValueError(
                 "forward(inverse(x)) is not x at the start, or x is outside the constraints. Start inside "
-                "the image of the map, and check that inverse undoes forward."
+                "the image of the map, and check that inverse undoes forward. If both hold, rounding z loses "
+                "x, as in a very wide and lopsided Interval: use float64."
             )
         check_starts(self.inner)
 

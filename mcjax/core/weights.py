@@ -15,9 +15,13 @@ def normalize(log_weights: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     When every weight is zero the log sum is -inf, and the weights come back equal.
     """
-    log_total = jax.nn.logsumexp(log_weights)
+    # Subtracting the whole log sum at once would pass its rounding, 3% at 1e6 in float32, to every weight.
+    largest = jax.lax.stop_gradient(log_weights.max())
+    largest = jnp.where(jnp.isfinite(largest), largest, 0)
+    relative = log_weights - largest
+    log_sum = jnp.log(jnp.exp(relative).sum())
     equal = jnp.full_like(log_weights, -jnp.log(log_weights.size))
-    return jnp.where(log_total == -jnp.inf, equal, log_weights - log_total), log_total
+    return jnp.where(log_sum == -jnp.inf, equal, relative - log_sum), largest + log_sum
 
 
 def effective_size(log_weights: jax.Array) -> jax.Array:

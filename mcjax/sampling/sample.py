@@ -108,7 +108,7 @@ def sample(
         logdensity: a JAX function of one position that returns log π, up to a constant. Pass data as
             `jax.tree_util.Partial(f, data)`, and new data of the same shape will compile nothing.
         position: one point, as any pytree. It gives the structure, and chains start within 2 of it in
-            each unconstrained coordinate.
+            each unconstrained coordinate, or further where floats are too sparse for that.
         key: a JAX key or an integer seed.
         num_chains, num_draws: chains, and draws kept in each.
         constraints: one of `mcjax.constraints`, or a dict of them by entry. The density, `position` and

@@ -18,6 +18,7 @@ _RADIUS = 2.0
 _GRID_STEPS = 256  # the least radius, in gaps between floats: enough that the chains start apart
 _STEEP = 1e6
 _WIDE_ATTEMPTS, _ATTEMPTS = 10, 140  # halving from the tenth on spans float32's range
+_FIRST_STRIDE = 0.035  # of the radius, and up to twice that
 _STRIDES = 400  # enough to double up to 1e50 and close in again
 _NOISE = 8  # how many gaps between floats a log density may be off by
 
@@ -114,7 +115,12 @@ def _approached(init: Callable[[PyTree], Any], centre: PyTree, points: np.ndarra
     walking = one_sided | (np.abs(gradients) > _STEEP) | (noise * np.abs(levels) > _NOISE)[:, None]
     if not walking.any():
         return states
-    unravel, strides = unravel_like(centre), np.tile(_radii(centre) / 20, (len(points), 1))
+    # Strides differ between chains, or a long walk in step would bring them all to one point.
+    unravel, strides = (
+        unravel_like(centre),
+        np.outer(2 ** np.linspace(0, 1, len(points), False), _radii(centre)),
+    )
+    strides *= _FIRST_STRIDE
     overshot, crossed = np.zeros((2, *points.shape), bool)
     for _ in range(_STRIDES):
         moves = np.sign(gradients) * strides * walking
