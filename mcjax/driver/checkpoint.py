@@ -160,7 +160,7 @@ class Checkpoint:
 
     def _verify(self, array: dict[str, Any], num_draws: int) -> None:
         remaining, crc = num_draws * _draw_bytes(array), 0
-        with files.patiently(open, self._file(array), "rb") as file:
+        with files.reader(self._file(array)) as file:
             header = file.read(_HEADER_BYTES)
             while remaining and (piece := file.read(min(remaining, _PIECE_BYTES))):
                 remaining, crc = remaining - len(piece), zlib.crc32(piece, crc)
@@ -286,7 +286,7 @@ class Checkpoint:
         """Let plain NumPy see the committed draws. A crash can leave a header behind, but never ahead."""
         for array in self._draws["arrays"] if self._draws else ():
             header = _header(array, self.manifest["draws"]["num_draws"])
-            with files.patiently(open, self._file(array), "rb") as file:
+            with files.reader(self._file(array)) as file:
                 is_behind = file.read(_HEADER_BYTES) != header
             if is_behind:
                 _write(self._file(array), header, truncate=False)

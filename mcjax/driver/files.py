@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import filelock
 
@@ -31,6 +31,10 @@ def patiently(action: Callable[..., T], *arguments: Any) -> T:
                 raise
         time.sleep(pause)
     return action(*arguments)
+
+
+def reader(path: Path) -> BinaryIO:
+    return patiently(lambda: open(path, "rb"))
 
 
 def write(path: Path, data: Any, offset: int = 0, *, truncate: bool = True) -> None:

@@ -11,7 +11,7 @@ from mcjax.core.pytree import PyTree, Static, freeze
 from mcjax.driver import trees, witness
 from mcjax.driver.identity import Contents
 
-_METRICS = ([], ["scale"], ["factor", "inverse_factor"], ["scale", "directions", "stretch"])
+_METRICS: list[list[str]] = [[], ["scale"], ["factor", "inverse_factor"], ["scale", "directions", "stretch"]]
 # For each method of `sample`, its kernel's leaves before and after those of the metric.
 _KERNELS = {
     "hmc": (["step_size", "num_leapfrog"], ["jitter", "integrator/frequency"]),

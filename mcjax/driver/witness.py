@@ -28,6 +28,7 @@ from mcjax.driver.program import Job, from_words
 Named = dict[str, np.ndarray]
 NUM_CHAINS, NUM_STEPS = 8, 3
 _VALUE_DIGITS, _STEP_DIGITS = 0.6, 0.3  # the share of a float's digits that another machine must reproduce
+_PLACE_DIGITS = 0.9  # so many that the density has no room to differ
 _NUDGE_DIGITS, _NUM_NUDGES = 0.7, 4
 _DATA_TOLERANCE = 1e-5  # relative to an array's norm; data are often computed, with their own rounding
 _PIECE = 2**20
@@ -273,7 +274,25 @@ class Examination:
         # Steps that another release does not reproduce prove nothing, but equal steps must be kept alike.
         if moved and _under(old, "state") and agree("state") and not agree("draws", "mean"):
             return "its record or stream differs"
-        return None
+        return None if not moved or self._has_densities(old, now) else "its log density or data differ"
+
+    def _has_densities(self, old: Named, now: Named) -> bool:
+        """Whether the chains that the steps took to the same places found the same log densities there.
+
+        This is the evidence for states that wrap others, such as tempered ones, when a witness has no other.
+        """
+        names = [name for name in _under(old, "state") if _fits(old[name], now.get(name))]
+        places = [name for name in names if "position" in name.split("/") or old[name].dtype.kind != "f"]
+        met = [
+            chain
+            for chain in range(min(self._chains.num_chains, NUM_CHAINS))
+            if all(_alike(old[name][[chain]], now[name][[chain]], _PLACE_DIGITS) for name in places)
+        ]
+        return all(
+            _alike(old[name][met], now[name][met], _STEP_DIGITS)
+            for name in names
+            if name.endswith("/logdensity") and "key" not in self._needs["start" + name.removeprefix("state")]
+        )
 
     def _has_data(self, then: np.ndarray) -> bool:
         now = self._trace["data"]

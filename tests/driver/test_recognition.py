@@ -10,9 +10,12 @@ import numpy as np
 import pytest
 
 import mcjax
+from mcjax.constraints import Interval
 from mcjax.core import random
 from mcjax.driver import witness
+from mcjax.driver.chains import Chains
 from mcjax.driver.identity import Contents, described, difference
+from mcjax.driver.program import Job
 from tests.driver.children import STARTS, log_gamma
 
 
@@ -64,6 +67,20 @@ def test_a_later_release_resumes_the_run_and_no_other(tmp_path, upgrade):
             walk(tmp_path, 9, **change)
     np.testing.assert_array_equal(walk(tmp_path, 9).draws[:, :5], first.draws)
     assert not np.array_equal(walk(None, 5).draws, first.draws)
+
+
+def test_steps_that_come_out_alike_show_a_wrapped_density():
+    def examine(width):
+        walk = mcjax.RandomWalk(lambda x: -jnp.sum((x / width) ** 2), 0.5)
+        kernel, starts = mcjax.Transformed(walk, constraints=Interval(-3.0, 3.0)), np.zeros((8, 2))
+        chains = Chains(Job(kernel), starts, 0)
+        chains.place(chains.initial_states(starts))
+        return witness.Examination(chains, starts, lambda states: states)
+
+    code = examine(1.0)
+    steps_alone = {"cases": [], "steps": code.witness()["steps"]}
+    assert code.difference(steps_alone, []) is None
+    assert "density" in examine(1.1).difference(steps_alone, [])
 
 
 def test_one_changed_datum_among_many_is_seen(tmp_path, float32):
