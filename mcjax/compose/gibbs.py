@@ -117,7 +117,7 @@ class Gibbs(Kernel):
     def __call__(self, state: GibbsState, key: Key) -> tuple[GibbsState, GibbsInfo]:
         old = self.block.take(state.position)
         with checks.traceable("draw_conditional", "position, [index in a Sweep,] [beta if tempered,] key"):
-            drawn = self._draw(state.position, key)
+            drawn = self._draw(state.position, random.as_key(key))
         new = conform("draw_conditional", drawn, old, "its block's new value alone,")
         finite = all_finite(new)
         return GibbsState(self.block.put(state.position, select(finite, new, old))), GibbsInfo(~finite)

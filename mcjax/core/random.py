@@ -100,27 +100,28 @@ def inside_unit(values: Any, dtype: Any) -> jax.Array:
     return jnp.clip(values, least, 1 - float(kind.epsneg)).astype(dtype)
 
 
-def _variates(key: Any, num_uniform: int, num_normal: int, dtype: Any) -> tuple[jax.Array, jax.Array]:
+def _variates(key: Any, num_uniform: int, num_normal: int, dtype: Any) -> jax.Array:
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     if not jnp.issubdtype(dtype, jnp.floating):
         raise TypeError(f"dtype must be a real floating type, such as float32, but is {dtype}.")
     working = np.dtype(np.float64 if dtype == np.float64 else np.float32)
     variates = generator(num_uniform, num_normal, working)(jnp.asarray(key_words(key)))
-    uniforms, normals = variates[:num_uniform], variates[num_uniform:]
-    return (uniforms, normals) if dtype == working else (inside_unit(uniforms, dtype), normals.astype(dtype))
+    if dtype == working:
+        return variates
+    return jnp.concatenate([inside_unit(variates[:num_uniform], dtype), variates[num_uniform:].astype(dtype)])
 
 
 def uniform(key: Any, shape: tuple[int, ...] = (), dtype: Any = float) -> jax.Array:
     """Uniform on the open interval (0, 1)."""
-    return _variates(key, math.prod(shape), 0, dtype)[0].reshape(shape)
+    return _variates(key, math.prod(shape), 0, dtype).reshape(shape)
 
 
 def normal(key: Any, shape: tuple[int, ...] = (), dtype: Any = float) -> jax.Array:
     """Standard normal."""
-    return _variates(key, 0, math.prod(shape), dtype)[1].reshape(shape)
+    return _variates(key, 0, math.prod(shape), dtype).reshape(shape)
 
 
 def normal_and_uniform(key: Any, like: jax.Array, num_uniform: int = 1) -> tuple[jax.Array, jax.Array]:
     """All that a Metropolis step needs from one key: normals like the vector `like`, and some uniforms."""
-    uniforms, normals = _variates(key, num_uniform, like.size, like.dtype)
-    return normals, uniforms
+    variates = _variates(key, num_uniform, like.size, like.dtype)
+    return variates[num_uniform:], variates[:num_uniform]

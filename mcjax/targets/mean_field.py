@@ -83,7 +83,7 @@ class _Labels:
     probabilities: Any
 
     def sample(self, key: Key) -> jax.Array:
-        return jax.random.categorical(key, jnp.log(self.probabilities)).astype(jnp.int32)
+        return jax.random.categorical(random.as_key(key), jnp.log(self.probabilities)).astype(jnp.int32)
 
     def log_prob(self, labels: Any) -> jax.Array:
         return xlogy(labels[:, None] == jnp.arange(self.probabilities.shape[1]), self.probabilities).sum(1)

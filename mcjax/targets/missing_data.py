@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.special import xlogy
 from jax.scipy.stats import norm
 
-from mcjax.core import checks
+from mcjax.core import checks, random
 from mcjax.core.pytree import namespace, pytree_dataclass, settle, static
 from mcjax.core.random import Key
 from mcjax.targets.observations import as_counts, as_data, bound
@@ -55,7 +55,7 @@ class Linkage:
 
     def draw_missing(self, theta: Any, key: Key) -> jax.Array:
         """A draw of z given the counts and θ, for `MonteCarloEM`."""
-        return jax.random.binomial(key, self.counts[0], theta / (2 + theta))
+        return jax.random.binomial(random.as_key(key), self.counts[0], theta / (2 + theta))
 
     def m_step(self, missing: Any, theta: Any) -> jax.Array:
         """The parameters of greatest expected likelihood, given the result of the E step."""

@@ -193,7 +193,7 @@ class PoissonTracking:
 
     def draw_observation(self, x: jax.Array, u: Any, key: Key) -> jax.Array:
         """A draw of yₜ given xₜ."""
-        return jax.random.poisson(key, jnp.exp(x))
+        return jax.random.poisson(random.as_key(key), jnp.exp(x))
 
     def draw_proposal(self, y: jax.Array, previous: jax.Array, u: Any, key: Key) -> jax.Array:
         """A draw of xₜ that looks at yₜ, for the guided filter."""

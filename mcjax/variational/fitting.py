@@ -97,7 +97,8 @@ def fit(
     if key is None and kernel._stochastic:
         raise TypeError(f"{type(kernel).__name__} draws random numbers. Give fit a key or an integer seed.")
     words, max_steps = random.key_words(0 if key is None else key), checks.count("max_steps", max_steps)
-    result = compiled(climb, *unconstrain(kernel, position, constraints), words, max_steps=max_steps)
+    with jax.debug_nans(False):  # NaN pads the trace, and a step that meets one is reported
+        result = compiled(climb, *unconstrain(kernel, position, constraints), words, max_steps=max_steps)
     return result if checks.is_traced(result) else reported(result)
 
 

@@ -146,9 +146,10 @@ def laplace(
     """
     kernel = ModeSearch(logdensity, optimizer=optimizer)
     max_steps = checks.count("max_steps", max_steps)
-    result, search, distance = compiled(
-        _laplace, *unconstrain(kernel, position, constraints), max_steps=max_steps
-    )
+    with jax.debug_nans(False):  # as in `fit`
+        result, search, distance = compiled(
+            _laplace, *unconstrain(kernel, position, constraints), max_steps=max_steps
+        )
     if not checks.is_traced(result):
         reported(search)
         check_maximum(distance)

@@ -94,6 +94,11 @@ def test_a_callback_can_draw_with_jax_when_rbg_is_the_default():
     assert stats.kstest(draws[:, -1], "norm").pvalue > 1e-3
 
 
+def test_a_seed_given_to_a_kernel_reaches_its_callback_as_a_key():
+    kernel = mcjax.Gibbs(lambda x, key: jax.random.normal(key))
+    assert kernel(kernel.init(0.0, 0), 5)[0].position == jax.random.normal(jax.random.key(5))
+
+
 @pytest.mark.parametrize("narrow", [jnp.float16, jnp.bfloat16, jnp.float8_e4m3fn, jnp.float8_e5m2])
 def test_narrow_uniforms_fill_the_open_interval_evenly(narrow):
     count, kind = 200_000, jnp.finfo(narrow)

@@ -61,3 +61,9 @@ def test_every_form_works(form, use):
 def test_the_others_are_refused_by_name(words, use):
     with pytest.raises(TypeError, match=f"^optimizer .*{words}"):
         use(REFUSED[words])
+
+
+def test_the_padding_of_a_fit_does_not_trip_debug_nans():
+    with jax.debug_nans(True):
+        found = variational.fit(variational.GaussianVI(logdensity), {"mean": 0.0}, 0).approximation()
+        np.testing.assert_allclose([found.mean["mean"], by_mode_search(None)["mean"]], 3, atol=0.02)
