@@ -13,17 +13,19 @@ from mcjax.adaptation import metric_estimation as estimation
 from mcjax.adaptation.population import PacedState, Warmup, WarmupState, default_num_steps
 from mcjax.adaptation.step_size import StepTuner
 from mcjax.core import checks, random
+from mcjax.core.compilation import Routine, reusable
 from mcjax.core.display import displayed
 from mcjax.core.kernel import State, as_kernel
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree, evolve, size
 from mcjax.core.random import Key
+from mcjax.core.tracing import put_functions, take_functions
 from mcjax.driver import trees
 from mcjax.driver.chains import Chains, Schedule, check_starts
 from mcjax.driver.journal import Journal
 from mcjax.driver.program import INIT_STEP, Job, from_words, to_words
 from mcjax.driver.progress import progress_bar
-from mcjax.driver.run import check_concrete, host_positions
+from mcjax.driver.run import check_concrete, driver, host_positions
 from mcjax.mcmc.preconditioned import GradientKernel
 
 _THREADED = 2**12  # numbers in all positions, from which BLAS may start threads
@@ -60,7 +62,8 @@ def plan(kernel: Any, positions: PyTree, num_steps: int | None, **options: Any) 
     return Warmup(kernel, num_steps=num_steps, **options)
 
 
-_start, _mover, _adapt = jax.jit(Warmup._start), jax.jit(Warmup._mover), jax.jit(Warmup._adapt)
+def _first_mover(warm: Warmup, positions: PyTree) -> Any:
+    return warm._mover(warm.init(positions, random.as_key(0)))
 
 
 def restored(saved: PyTree, like: PyTree) -> PyTree | None:
@@ -87,6 +90,9 @@ class Session:
         job: Callable[[Any], Job] = Job,
     ) -> None:
         self._positions, self._key, self._devices, self._job = positions, key, devices, job
+        self._compiled = {
+            method: reusable(method) for method in (Warmup._start, Warmup._mover, Warmup._adapt)
+        }
         self._weighs_evidence = warm.metric == "auto" and isinstance(warm._tuner, StepTuner)
         self.switch(warm, "auto")
 
@@ -98,10 +104,9 @@ class Session:
             memory = warm._tuner.init(warm.kernel, State(positions, None))  # type: ignore[arg-type]
             self.template = warm._pace(warm._tuner.apply(warm.kernel, memory), np.zeros(()))
         else:
-            shapes = jax.eval_shape(
-                lambda warm, x: warm._mover(warm.init(x, random.as_key(0))), warm, positions
-            )
-            self.template = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes)
+            shapes, functions = take_functions(Routine(_first_mover, warm, positions).shapes)
+            ones = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes)
+            self.template = put_functions(ones, functions)
         self.chains = Chains(self._job(self.template), positions, self._key, self._devices)
 
     def initial_states(self, positions: PyTree) -> PacedState:
@@ -112,14 +117,14 @@ class Session:
             ).initial_states(positions)
         return self.chains.initial_states(positions)
 
-    def _call(self, compiled: Any, *arguments: Any) -> Any:
-        method = compiled.__wrapped__ if self.warm._tuner.takes_numpy else compiled
+    def _call(self, method: Any, *arguments: Any) -> Any:
+        method = method if self.warm._tuner.takes_numpy else self._compiled[method]
         with np.errstate(all="ignore"):  # far from the mass, sums overflow; the tuners guard against that
             return method(self.warm, *arguments)
 
     def _step(self, state: WarmupState) -> tuple[PacedState, Any]:
         chains, step = self.chains, int(state.num_steps)
-        chains.retune(self._call(_mover, state))
+        chains.retune(self._call(Warmup._mover, state))
         stored = chains.allocate(1)
         chains.progress = chains.ahead(step + 1, Schedule(0, 1), stored)
         info = jax.tree.unflatten(jax.tree.structure(chains.program.stored), stored)["info"]
@@ -153,14 +158,14 @@ class Session:
         if "warmup" in saved:
             original = self.warm
             self.switch(original, KIND_CODES[int(saved["kind"])])
-            if (state := restored(saved["warmup"], self._call(_start, states))) is not None:
+            if (state := restored(saved["warmup"], self._call(Warmup._start, states))) is not None:
                 return state
             self.switch(original, "auto")
-        return self._call(_start, states)
+        return self._call(Warmup._start, states)
 
     def run(self, states: PacedState, progress: bool | None, journal: Journal | None = None) -> WarmupState:
         state, placed = self._resumed(states, journal.saved if journal else {}), None
-        self.chains.program.block  # noqa: B018 (compile before the bar starts its clock)
+        self.chains.program.compile()  # compile before the bar starts its clock
 
         def snapshot() -> dict[str, Any]:
             return {"warmup": to_words(state), "kind": KIND_CODES.index(self.kind)}
@@ -173,7 +178,7 @@ class Session:
                 if state.chains is not placed:
                     self.chains.place(state.chains, int(state.num_steps))
                 placed, info = self._step(state)
-                before, chains, state = state, self.chains, self._call(_adapt, state, placed, info)
+                before, chains, state = state, self.chains, self._call(Warmup._adapt, state, placed, info)
                 advanced = state.clock == before.clock + 1
                 if self._weighs_evidence and advanced and state.clock in self.warm._boundaries[-4:-1]:
                     state = self._upgraded(state, before.memory.window)
@@ -191,6 +196,7 @@ def outcome(warm: Warmup, state: WarmupState) -> WarmupResult:
     )
 
 
+@driver
 def warmup(
     kernel: Any,
     positions: PyTree,

@@ -83,7 +83,7 @@ def all_same(functions: list[Any]) -> bool:
 
 def with_blank_info(step: Callable[..., tuple[Any, Any]], *arguments: Any) -> tuple[Any, Any]:
     """`step`, and an info of zeros for when it does not run. Both come from one trace."""
-    step = jax.jit(step)
+    step = jax.jit(step, inline=True)
     shapes = step.eval_shape(*arguments)[1]
     return step, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 

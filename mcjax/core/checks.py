@@ -1,12 +1,12 @@
 """Argument checks. Each names the argument and the remedy, and lets traced values pass."""
 
+import contextlib
 import inspect
 import numbers
 import os
 import re
 import warnings
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -16,6 +16,9 @@ import numpy as np
 from mcjax.core.pytree import PyTree
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_SIZES = (
+    "A size must not be traced: bind it with functools.partial or a closure, or in a mcjax.static() field."
+)
 _PANDAS = "JAX cannot compute with pandas objects. Convert each column with .to_numpy()."
 
 
@@ -93,7 +96,7 @@ def single(name: str, value: Any) -> None:
         )
 
 
-@contextmanager
+@contextlib.contextmanager
 def traceable(name: str, arguments: str = "") -> Iterator[None]:
     """Explain the errors of a user's function that needs concrete values, or other `arguments`."""
     try:
@@ -109,11 +112,20 @@ def traceable(name: str, arguments: str = "") -> Iterator[None]:
             "with jnp.where in place of `if` on values, and with pandas data as .to_numpy(). "
             f"JAX said: {str(error).splitlines()[0]}"
         ) from error
+    except NotImplementedError as error:
+        if "vmap_method" not in str(error):
+            raise
+        raise TypeError(
+            f"{name} uses jax.pure_callback, and mcjax calls it for many chains at once. Give the callback "
+            'vmap_method="sequential", or "expand_dims" if it takes a leading axis itself.'
+        ) from error
     except (TypeError, IndexError) as error:
         # The fault may lie deeper in the user's code, so the error stays as it is and gains a note.
         notes = getattr(error, "__notes__", ())
         if arguments and re.search("positional argument|string index|PRNG key|not subscriptable", str(error)):
             error.add_note(f"mcjax calls {name}({arguments}). Check the number and order of its arguments.")
+        elif "concrete values" in str(error) and _SIZES not in notes:
+            error.add_note(_SIZES)
         elif re.search(r"pandas\.|dtype: \w+$", str(error)) and _PANDAS not in notes:
             error.add_note(_PANDAS)
         raise

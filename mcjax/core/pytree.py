@@ -133,6 +133,12 @@ def all_finite(tree: PyTree) -> jax.Array:
     return finite
 
 
+def is_key(leaf: Any) -> bool:
+    """Whether an array, or a shape, is of typed random keys."""
+    dtype = getattr(leaf, "dtype", None)
+    return not isinstance(dtype, np.dtype | None) and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+
+
 def namespace(*trees: PyTree) -> Any:
     """`jax.numpy` if any leaf is a JAX value, else NumPy, which computes without compiling."""
     if len(trees) == 1 and isinstance(trees[0], np.ndarray | np.generic):

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
-from mcjax.core.compilation import abstract, compile_with, cpu_options, is_staged, remembered
-from mcjax.core.pytree import PyTree, freeze, namespace, thaw
+from mcjax.core.compilation import compiled, inputs_of, is_staged
+from mcjax.core.pytree import PyTree, freeze, namespace
 from mcjax.driver.layout import Layout, as_devices, choose_layout
+from mcjax.driver.spread import Spread
 
 MAX_STEPS = 2**29  # three such counts add up within int32
 _TILE = 64  # a tile waits for its slowest run, so it is kept small
@@ -46,24 +47,25 @@ def replicate(
 
     The results are NumPy arrays, or tracers inside a JAX transformation.
     """
-    frozen = freeze(arguments)
+    if is_staged(freeze(arguments), words):
+        return _tile(arguments, jnp.asarray(words), run=function)[0]
+    if jax.config.jax_disable_jit or not jax.sharding.get_abstract_mesh().empty:  # type: ignore[attr-defined]
+        return jax.device_get(compiled(_tile, arguments, words, run=function)[0])
 
-    def tile(frozen: Any, words: jax.Array) -> PyTree:
-        return jax.vmap(lambda key: function(*thaw(frozen), random.as_key(key)))(words)
+    def spread(layout: Layout) -> Spread:
+        streams = jax.ShapeDtypeStruct((layout.local_size, 2), np.uint32)
+        return Spread(layout, _tile, arguments, (streams,), (0,), (0,), run=function)
 
-    if is_staged(frozen, words):
-        return tile(frozen, jnp.asarray(words))
-    layout = _layout(len(words), width)
-    parts = layout.scatter(words)
+    tile = spread(layout := _layout(len(words), width))
+    if smaller := tile.one_device(hurry=True):
+        tile = spread(layout := smaller)
+    tile.start_compiling(hurry=True)
+    parts, placed = layout.scatter(words), layout.put(inputs_of(arguments), None)
+    return layout.gather(tile.each(lambda i: layout.fetch(tile(placed, parts[i])[0])))
 
-    def build() -> Any:
-        program = jax.jit(layout.distribute(tile, (None, 0), 0))
-        options = cpu_options(cores_are_busy=False, hurry=True) if layout.platform == "cpu" else {}
-        return compile_with(options, program.lower(abstract(frozen), parts[0]))
 
-    program = remembered(frozen, (function, layout.devices, layout.part_size), build)
-    placed = layout.put(frozen, None)
-    return layout.gather(layout.each(lambda i: layout.fetch(program(placed, parts[i]))))
+def _tile(arguments: tuple[Any, ...], words: jax.Array, *, run: Callable[..., PyTree]) -> tuple[PyTree]:
+    return (jax.vmap(lambda key: run(*arguments, random.as_key(key)))(words),)
 
 
 def count_true(flags: Any) -> int:

@@ -178,7 +178,7 @@ def maximal_shift(side: Any, state: Any, key: Key) -> Step:
 
 
 def _reads_position(function: Callable[[PyTree], Any], position: PyTree) -> bool:
-    program = jax.make_jaxpr(function)(position).jaxpr
+    program = jax.make_jaxpr(lambda x: function(x))(position).jaxpr
     used = [*program.outvars, *(variable for equation in program.eqns for variable in equation.invars)]
     return not {*map(id, used)}.isdisjoint(map(id, program.invars))
 

@@ -1,6 +1,5 @@
 """Simulation-based calibration."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.display import displayed
 from mcjax.core.positions import leading_size
-from mcjax.core.pytree import PyTree, freeze, thaw
+from mcjax.core.pytree import PyTree
 from mcjax.diagnostics.quantities import Quantities, fraction
 
 _MIN_REPLICATES = 50  # for the chi-squared approximation
@@ -86,7 +86,7 @@ def simulation_based_calibration(
     num_replicates = checks.count("num_replicates", num_replicates, minimum=_MIN_REPLICATES)
     false_alarm_rate = fraction("false_alarm_rate", false_alarm_rate)
     below, tied, broken, lengths = jax.device_get(
-        _compare(freeze(functions), random.key_words(key), num_replicates)
+        compiled(_compare, functions, random.key_words(key), num_replicates=num_replicates)
     )
     num_draws = int(lengths[0])
 
@@ -111,13 +111,12 @@ def simulation_based_calibration(
     return Calibration(not failures, failures, quantities.unflatten(p_values), ranks, num_draws)
 
 
-@functools.partial(jax.jit, static_argnames="num_replicates")
 def _compare(functions: Any, key: Any, num_replicates: int) -> tuple[PyTree, PyTree, PyTree, Any]:
     """For each replicate: the draws below the truth, those tied with it, any non-finite value, all draws."""
 
     def call(name: str, *arguments: Any) -> PyTree:
         with checks.traceable(name):
-            return jax.tree.map(jnp.asarray, thaw(functions)[name](*arguments))
+            return jax.tree.map(jnp.asarray, functions[name](*arguments))
 
     def replicate(key: Any) -> tuple[PyTree, PyTree, PyTree, int]:
         prior_key, data_key, posterior_key = random.split(key, 3)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.estimate import Estimate
 from mcjax.core.positions import as_arrays, leading_size
-from mcjax.core.pytree import PyTree, freeze, thaw
+from mcjax.core.pytree import PyTree
 from mcjax.diagnostics import batch
 from mcjax.diagnostics.quantities import Quantities, draw_axes
 
@@ -25,16 +26,15 @@ def posterior_predictive(simulate: Callable[[PyTree, Any], PyTree], draws: PyTre
     checks.function("simulate", simulate)
     draws = as_arrays(draws, "draws")
     draw_axes(draws, "draws")
-    with checks.traceable("simulate", "position, key"):
-        return _replicate(freeze(simulate), draws, random.key_words(key))
+    return compiled(_replicate, simulate, draws, random.key_words(key))
 
 
-@jax.jit
 def _replicate(simulate: Any, draws: PyTree, key: Any) -> PyTree:
     def chain(positions: PyTree, key: Any) -> PyTree:
-        return jax.vmap(thaw(simulate))(positions, random.split(key, leading_size(positions)))
+        return jax.vmap(simulate)(positions, random.split(key, leading_size(positions)))
 
-    return jax.vmap(chain)(draws, random.split(key, leading_size(draws)))
+    with checks.traceable("simulate", "position, key"):
+        return jax.vmap(chain)(draws, random.split(key, leading_size(draws)))
 
 
 def predictive_p_value(
@@ -60,8 +60,7 @@ def predictive_p_value(
         raise ValueError(
             f"draws has (chain, draw) axes {other}, but replicates has {axes}. Pass their source."
         )
-    with checks.traceable("statistic", "data" if draws is None else "data, position"):
-        exceedances = Quantities(_exceeds(freeze(statistic), observed, replicates, parameters))
+    exceedances = Quantities(compiled(_exceeds, statistic, observed, replicates, parameters))
     mean, error, size, missing = exceedances.map(_proportion).T
     if np.isnan(mean).any():
         checks.warn(
@@ -71,15 +70,15 @@ def predictive_p_value(
     return Estimate(*map(exceedances.unflatten, (mean, error, size)), nonfinite=int(missing.max()))
 
 
-@jax.jit
 def _exceeds(statistic: Any, observed: PyTree, replicates: PyTree, parameters: tuple[PyTree, ...]) -> PyTree:
     def compare(new: Any, old: Any) -> jax.Array:
         return jnp.where(jnp.isnan(new) | jnp.isnan(old), jnp.nan, jnp.asarray(new >= old, jnp.float32))
 
     def one(replicate: PyTree, *position: PyTree) -> PyTree:
-        return jax.tree.map(compare, *(thaw(statistic)(data, *position) for data in (replicate, observed)))
+        return jax.tree.map(compare, *(statistic(data, *position) for data in (replicate, observed)))
 
-    return jax.vmap(jax.vmap(one))(replicates, *parameters)
+    with checks.traceable("statistic", "data, position" if parameters else "data"):
+        return jax.vmap(jax.vmap(one))(replicates, *parameters)
 
 
 def _proportion(x: np.ndarray) -> np.ndarray:

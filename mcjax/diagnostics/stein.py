@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from mcjax.core import checks
+from mcjax.core.compilation import compiled
 from mcjax.core.kernel import differentiate
 from mcjax.core.positions import as_arrays
-from mcjax.core.pytree import PyTree, freeze, ravel, thaw
+from mcjax.core.pytree import PyTree, ravel
 from mcjax.diagnostics.quantities import Quantities
 
 _PAIRS_PER_BLOCK = 2**18
@@ -43,7 +44,7 @@ def kernel_stein_discrepancy(
         [x[np.divmod(picks, quantities.num_draws)] for x in quantities.leaves]
     )
     values, gradients = jax.device_get(
-        _scores(freeze(logdensity), as_arrays(chosen, "draws", continuous=True))
+        compiled(_scores, logdensity, as_arrays(chosen, "draws", continuous=True))
     )
     points, scores = (ravel(tree, batch_axes=1).astype(float) for tree in (chosen, gradients))
     bad = ~(np.isfinite(values) & np.isfinite(points).all(axis=1) & np.isfinite(scores).all(axis=1))
@@ -58,9 +59,8 @@ def kernel_stein_discrepancy(
     return math.sqrt(max(_mean_stein_kernel(points, scores * length_scale), 0)) / length_scale
 
 
-@jax.jit
 def _scores(logdensity: Any, positions: PyTree) -> tuple[jax.Array, PyTree]:
-    return jax.vmap(lambda x: differentiate(thaw(logdensity), x)[1:])(positions)
+    return jax.vmap(lambda x: differentiate(logdensity, x)[1:])(positions)
 
 
 def _mean_stein_kernel(x: np.ndarray, score: np.ndarray) -> float:

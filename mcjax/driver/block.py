@@ -3,6 +3,7 @@
 Its bounds are arguments, so one program serves warm-up, burn-in, any thinning and any length.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -74,7 +75,7 @@ def _step_keys(streams: jax.Array, steps: jax.Array) -> jax.Array:
 def _in_lockstep(
     kernel: Kernel, record: Callable[..., PyTree], capacity: int, states: Any, streams: jax.Array, span: Span
 ) -> tuple[Any, PyTree, dict[str, jax.Array]]:
-    @jax.jit  # so that finding its shapes and running it share one trace
+    @functools.partial(jax.jit, inline=True)  # so that finding its shapes and running it share one trace
     def step(states: Any, index: jax.Array) -> tuple[Any, Any]:
         result = jax.vmap(kernel.__call__)(states, _step_keys(streams, index))
         if not isinstance(result, tuple) or len(result) != 2:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from mcjax.core import checks, random
-from mcjax.core.compilation import remembered
+from mcjax.core.compilation import inputs_of
 from mcjax.core.kernel import Kernel
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree, evolve
@@ -58,7 +58,7 @@ class Progress(NamedTuple):
 
 def _program(job: Job, positions: PyTree, devices: tuple[Any, ...]) -> Program:
     try:
-        return remembered((job, positions), devices, lambda: Program(job, positions, devices))
+        return Program(job, positions, devices)
     except (TypeError, ValueError, IndexError) as error:
         try:
             jax.eval_shape(lambda: job.kernel.init(jax.tree.map(lambda x: x[0], positions), random.as_key(0)))
@@ -107,19 +107,20 @@ class Chains:
         )
 
     def retune(self, kernel: Kernel) -> None:
-        """Switch to a kernel of the same structure and shapes. Leaves that stayed are not moved again."""
+        """Switch to a kernel of the same shapes and functions. Leaves that stayed are not moved again."""
         self.job = evolve(self.job, kernel=kernel)
-        leaves = jax.tree.leaves(self.job)
+        leaves = inputs_of(self.job)
         self._placed = {
-            id(leaf): self._placed.get(id(leaf)) or (leaf, self.layout.put(to_words(leaf)[0], None))
-            for leaf in leaves
+            id(leaf): self._placed.get(id(leaf)) or (leaf, self.layout.put(leaf, None)) for leaf in leaves
         }
         self._settings = [self._placed[id(leaf)][1] for leaf in leaves]
 
     def initial_states(self, positions: PyTree) -> Any:
-        self.program.lowered_block  # noqa: B018 (Python's share of compiling overlaps with XLA's work on init)
+        self.program.start_compiling()  # Python's share of that overlaps with XLA's work on init
         init, parts = self.program.init, self.layout.scatter(positions)
-        states = self.layout.each(lambda i: init(self._settings, parts[i], self._init_keys[i]))
+        states = init.each(
+            lambda i: jax.block_until_ready(init(self._settings, parts[i], self._init_keys[i])[0])
+        )
         return from_words(self.layout.gather(states), self.program.state)
 
     def place(self, states: Any, step: int = 0, **saved: Any) -> None:
@@ -149,6 +150,7 @@ class Chains:
 
     def ahead(self, stop: int, schedule: Schedule, out: list[np.ndarray]) -> Progress:
         """The progress at step `stop`. The new draws are written to `out`, from its draw 0."""
+        self.program.compile()
         block, before, cancelled = self.program.block, self.progress, threading.Event()
         spans, offset = self.layout.spans, schedule.draws_by(before.step)
         blocks = [
@@ -170,7 +172,7 @@ class Chains:
             return part, sums
 
         try:
-            parts, sums = zip(*self.layout.each(advance), strict=True)
+            parts, sums = zip(*block.each(advance), strict=True)
         finally:
             cancelled.set()
         counts, products = jax.tree.map(lambda *rows: np.concatenate(rows), *sums)

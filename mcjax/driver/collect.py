@@ -129,7 +129,7 @@ def collect(
     if journal is not None and "state" in journal.saved:
         _resume(chains, journal, schedule, num_draws, unwrap)
     room = room or reserve(chains, 0 if journal else num_draws)
-    chains.program.block  # noqa: B018 (compiled here, so that the first segment's time is its own)
+    chains.program.compile()  # compiled here, so that the first segment's time is its own
     stored = room()
 
     def snapshot(storable: bool = True) -> dict[str, Any]:

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from mcjax.core.compilation import reusable
 from mcjax.core.kernel import LogDensity
 from mcjax.core.optional import require
-from mcjax.core.pytree import PyTree, freeze, named_leaves, thaw
+from mcjax.core.pytree import PyTree, named_leaves
 from mcjax.core.transforms import SelfConstrained, Unconstrained
 
 if TYPE_CHECKING:
@@ -107,17 +108,20 @@ def _shapes(positions: PyTree, num_axes: int) -> dict[str, tuple[int, ...]]:
     return {name: leaf.shape[num_axes:] for name, leaf in named_leaves(positions).items()}
 
 
+def _at_rows(logdensity: LogDensity, rows: PyTree) -> jax.Array:
+    return jax.vmap(logdensity)(rows)
+
+
 def _in_chunks(logdensity: LogDensity) -> Callable[[PyTree, int], np.ndarray]:
-    """The density over some leading axes. It is traced anew, so that it sees what the function reads now."""
-    compiled = jax.jit(lambda frozen, rows: jax.vmap(thaw(frozen))(rows))
-    frozen = jax.device_put(freeze(logdensity))
+    """The density over some leading axes."""
+    at_rows = reusable(_at_rows)
 
     def evaluate(positions: PyTree, num_axes: int) -> np.ndarray:
         leading = jax.tree.leaves(positions)[0].shape[:num_axes]
         total, values = math.prod(leading), []
         for start in range(0, total, _CHUNK_SIZE):
             rows = np.unravel_index(np.arange(start, start + _CHUNK_SIZE) % total, leading)
-            values.append(np.asarray(compiled(frozen, jax.tree.map(itemgetter(rows), positions))))
+            values.append(np.asarray(at_rows(logdensity, jax.tree.map(itemgetter(rows), positions))))
         return np.concatenate(values)[:total].reshape(leading)
 
     return evaluate

@@ -3,6 +3,7 @@
 Both present the chains as a list of equal parts. The last chain is repeated to fill them up.
 """
 
+import contextlib
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -15,8 +16,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from mcjax.core.jaxprs import fresh
 from mcjax.core.machine import num_cores
-from mcjax.core.pytree import PyTree
+from mcjax.core.pytree import PyTree, is_key
 from mcjax.driver.together import roll_call
 
 T = TypeVar("T")
@@ -55,16 +57,25 @@ class Layout:
         return [slice(start, min(start + self.part_size, self.num_chains)) for start in starts]
 
     @property
+    def local_size(self) -> int:
+        """The chains that one device holds of a part."""
+        return self.part_size // len(self.devices)
+
+    @property
     def is_writer(self) -> bool:
         """Whether this process is the one that writes files."""
         return True
+
+    def context(self) -> contextlib.AbstractContextManager[Any]:
+        """In which programs are traced and run."""
+        return contextlib.nullcontext()
 
     def sharding(self, axis: int | None) -> Any:
         """For an array whose chain axis is `axis`, or which has none."""
         return jax.sharding.make_single_device_sharding(self.devices[0])
 
     def distribute(self, function: Callable[..., Any], in_axes: Any, out_axes: Any) -> Callable[..., Any]:
-        """Make a function of one device's chains act on a whole part."""
+        """Make a flat function of one device's chains act on a whole part."""
         return function
 
     def put(self, tree: PyTree, axis: int | None) -> PyTree:
@@ -72,7 +83,7 @@ class Layout:
             if type(leaf) is np.int32:
                 return leaf
             if np.size(leaf) > _SMALL or isinstance(leaf, jax.Array):
-                return jax.device_put(leaf, self.sharding(axis))
+                return jax.device_put(fresh(leaf), self.sharding(axis))
             array = np.asarray(leaf)  # a compiled call moves small arrays far sooner than device_put
             with np.errstate(over="ignore"):  # as on a device
                 return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
@@ -137,16 +148,16 @@ class Sharded(Layout):
         return NamedSharding(self._mesh, self._partition(axis))
 
     def distribute(self, function: Callable[..., Any], in_axes: Any, out_axes: Any) -> Callable[..., Any]:
-        inputs, outputs = jax.tree.map(
-            self._partition, (in_axes, out_axes), is_leaf=lambda axis: axis is None
-        )
+        inputs, outputs = tuple(map(self._partition, in_axes)), list(map(self._partition, out_axes))
         return jax.shard_map(function, mesh=self._mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
 
     def put(self, tree: PyTree, axis: int | None) -> PyTree:
         if not self._spans_hosts:
-            return jax.device_put(tree, self.sharding(axis))
+            return jax.device_put(jax.tree.map(fresh, tree), self.sharding(axis))
 
         def place(leaf: Any) -> jax.Array:
+            if is_key(leaf):
+                return jax.random.wrap_key_data(place(jax.random.key_data(leaf)), dtype=leaf.dtype)
             array = np.asarray(leaf, jax.typeof(leaf).dtype)
             return jax.make_array_from_callback(array.shape, self.sharding(axis), array.__getitem__)
 
@@ -163,6 +174,31 @@ class Sharded(Layout):
         if not self._spans_hosts:
             return value
         return float(self.fetch(self.put(np.full(len(self.devices), value, np.float32), 0))[0])
+
+
+@dataclass(frozen=True)
+class Replicated(Sharded):
+    """One part, whole on every device of the mesh that holds a user's data. XLA shares out the density."""
+
+    mesh: Mesh
+
+    @property
+    def _mesh(self) -> Mesh:
+        return self.mesh
+
+    @property
+    def local_size(self) -> int:
+        return self.part_size
+
+    def context(self) -> contextlib.AbstractContextManager[Any]:
+        return jax.set_mesh(self.mesh)
+
+    @staticmethod
+    def _partition(axis: int | None) -> PartitionSpec:
+        return PartitionSpec()
+
+    def distribute(self, function: Callable[..., Any], in_axes: Any, out_axes: Any) -> Callable[..., Any]:
+        return function
 
 
 def _identity(tree: PyTree) -> PyTree:

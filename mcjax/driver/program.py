@@ -4,21 +4,22 @@ Flat lists keep each call cheap, and let typed keys inside a state travel as pla
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.core import checks, random
-from mcjax.core.compilation import abstract, compile_with, cpu_options, num_cores
+from mcjax.core import checks, random, tracing
+from mcjax.core.compilation import Routine
 from mcjax.core.kernel import Kernel, has_own_pace
-from mcjax.core.pytree import PyTree, pytree_dataclass, size
+from mcjax.core.positions import leading_size
+from mcjax.core.pytree import PyTree, Static, is_key, pytree_dataclass, size
 from mcjax.driver import costs, streaming
 from mcjax.driver.block import Span, run_block
-from mcjax.driver.layout import Layout, choose_layout, workers
+from mcjax.driver.layout import Layout, Replicated, choose_layout
 from mcjax.driver.scan import Record
+from mcjax.driver.spread import Spread
 
 INIT_STEP = 2**32 - 1  # the step number whose key goes to `init`
 _BUFFER_NUMBERS = 2**19
@@ -53,31 +54,29 @@ class Job:
         return {"draws": draw, "info": info}, None
 
 
-def _is_key(leaf: Any) -> bool:
-    dtype = getattr(leaf, "dtype", None)
-    return not isinstance(dtype, np.dtype | None) and jnp.issubdtype(dtype, jax.dtypes.prng_key)
-
-
 def to_words(tree: PyTree) -> list[Any]:
     """A pytree's leaves, with typed keys as their words."""
-    return [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in jax.tree.leaves(tree)]
+    return [jax.random.key_data(leaf) if is_key(leaf) else leaf for leaf in jax.tree.leaves(tree)]
 
 
 def from_words(leaves: list[Any], like: PyTree) -> PyTree:
     templates, structure = jax.tree.flatten(like)
 
     def restore(leaf: Any, template: Any) -> Any:
-        return jax.random.wrap_key_data(leaf, dtype=template.dtype) if _is_key(template) else leaf
+        return jax.random.wrap_key_data(leaf, dtype=template.dtype) if is_key(template) else leaf
 
     return jax.tree.unflatten(structure, map(restore, leaves, templates))
 
 
-def _rows(tree: PyTree, count: int | None, sharding: Any = None) -> PyTree:
+def _rows(tree: PyTree, count: int | None) -> PyTree:
     """Shapes with the leading axis resized, or removed."""
     leading = () if count is None else (count,)
-    return jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct((*leading, *x.shape[1:]), x.dtype, sharding=sharding), tree
-    )
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*leading, *x.shape[1:]), x.dtype), tree)
+
+
+def _note(shapes: PyTree) -> Static:
+    leaves, structure = jax.tree.flatten(shapes)
+    return Static((structure, tuple(leaves)))
 
 
 class Part(NamedTuple):
@@ -88,118 +87,111 @@ class Part(NamedTuple):
 
 
 class Program:
-    """Traces a job at once, so that bad input fails early, and compiles it on first use."""
+    """Traces a job at once, so that bad input fails early, and compiles its block on first use.
+
+    Attributes:
+        state, stored, streamed: the shapes, for one chain, of its state and of what a step leaves.
+        capacity: the most draws that a block holds.
+    """
 
     def __init__(self, job: Job, positions: PyTree, devices: tuple[Any, ...]) -> None:
-        self._job, self._positions = abstract(job), _rows(positions, len(jax.tree.leaves(positions)[0]))
-        num_chains = len(jax.tree.leaves(positions)[0])
-        self.layout: Layout = choose_layout(
-            devices, num_chains, self._estimate_width, has_own_pace(job.kernel)
-        )
-        rows, whole = self.layout.sharding(0), self.layout.sharding(None)
-        part_size = self.layout.part_size
-        settings = [
-            leaf.update(sharding=whole) for leaf in jax.tree.leaves(jax.eval_shape(to_words, self._job))
-        ]
-        streams = jax.ShapeDtypeStruct((part_size, 2), np.uint32, sharding=rows)
+        def width() -> int:
+            return Routine(_init_one, job, _rows(positions, None)).derive("width", costs.widest)
 
-        init = jax.jit(self.layout.distribute(self._init, (None, 0, 0), 0))
-        traced = init.trace(settings, _rows(self._positions, part_size, rows), streams)
-        lowered, self.init_operations = (
-            traced.lower(),
-            costs.operations(traced.jaxpr.jaxpr) / self._local_size,
-        )
-        self._compiled_init = workers().submit(compile_with, self._options(hurry=True), lowered)
+        with tracing.one_call():
+            layout = choose_layout(devices, leading_size(positions), width, has_own_pace(job.kernel))
+            self._trace(job, positions, layout)
+            if better := self.block.one_device(self._hurries):
+                self._trace(job, positions, better)
 
-        self.capacity = self._capacity(size(self.state))
+    def _trace(self, job: Job, positions: PyTree, layout: Layout) -> None:
+        self.layout, count = layout, layout.local_size
+        streams = jax.ShapeDtypeStruct((count, 2), np.uint32)
+        self.init = Spread(layout, _init, job, (_rows(positions, count), streams), (0, 0), (0,))
+        if (mesh := self.init.mesh) and not isinstance(layout, Replicated):
+            count = layout.num_chains
+            return self._trace(job, positions, Replicated(tuple(mesh.devices.flat), count, count, mesh))
+        self.init.start_compiling(hurry=True)  # XLA works on it while the block is traced
+        self.init_operations = self.init.routine.derive("operations", costs.operations) / count
+        words, state = self.init.routine.shapes
+        self.state = jax.tree.unflatten(*state)
+
         moments = None
-        if job.stream is not None:
-            self._trace_records()
-            moments = _rows(streaming.Moments.empty(1, self.streamed), part_size, rows)
-        elif job.record is not None:
-            self._trace_records()
-        part = Part(_rows(lowered.out_info, part_size, rows), moments)
-        real = jax.ShapeDtypeStruct((part_size,), bool, sharding=rows)
-        span = Span(*[jax.ShapeDtypeStruct((), np.int32, sharding=whole)] * len(Span._fields))
-        block = jax.jit(self.layout.distribute(self._block, (None, 0, 0, 0, None), (0, 1, 0, 0)))
-        self.arguments = (settings, part, streams, real, span)
-        self.block_function, self._traced_block = block, block.trace(*self.arguments)
+        if job.record is not None or job.stream is not None:
+            with layout.context():
+                kept = Routine(_observe_one, job, self.state).shapes
+            self.streamed = kept[1]
+            if job.stream is not None:
+                moments = _rows(streaming.Moments.empty(1, self.streamed), count)
+        else:
+            kept = self.state
+        # A user's record may be far larger or smaller than the state, so it sizes the buffers.
+        self.capacity = _capacity(count * size(kept), has_own_pace(job.kernel))
+        real, span = jax.ShapeDtypeStruct((count,), bool), Span(*[jax.ShapeDtypeStruct((), np.int32)] * 7)
+        self.block = Spread(
+            *(layout, _block, job, (Part(_rows(words, count), moments), streams, real, span)),
+            in_axes=(0, 0, 0, None),
+            out_axes=(0, 1, 0, 0),
+            state=state,
+            capacity=self.capacity,
+            platform=layout.platform,
+        )
+        self.stored = jax.tree.unflatten(*self.block.routine.shapes[-1])
 
     @property
-    def _local_size(self) -> int:
-        return self.layout.part_size // len(self.layout.devices)
-
-    @property
-    def init(self) -> Callable[..., list[jax.Array]]:
-        return self._compiled_init.result()
-
-    @cached_property
-    def lowered_block(self) -> jax.stages.Lowered:
-        return self._traced_block.lower()
-
-    @cached_property
-    def block(self) -> Callable[..., Any]:
+    def _hurries(self) -> bool:
         floats = [leaf for leaf in jax.tree.leaves(self.state) if jnp.issubdtype(leaf.dtype, jnp.floating)]
         is_small = self.layout.num_chains * size(floats) <= _SMALL_JOB
-        hurry = is_small and all(leaf.dtype == np.float64 for leaf in floats)
-        return compile_with(self._options(hurry), self.lowered_block)
+        return is_small and all(leaf.dtype == np.float64 for leaf in floats)
 
-    def _options(self, hurry: bool) -> dict[str, Any]:
-        if self.layout.platform != "cpu":
-            return {}
-        workloads = len(self.layout.spans) * len(self.layout.devices)
-        return cpu_options(cores_are_busy=workloads >= num_cores(), hurry=hurry)
+    def start_compiling(self) -> None:
+        self.block.start_compiling(self._hurries)
 
-    def _capacity(self, numbers_per_draw: int) -> int:
-        """Draws in a block. Chains that go at their own pace need more, to even out their luck."""
-        longest = _LONGEST_BLOCK * (4 if has_own_pace(self._job.kernel) else 1)
-        return min(
-            max(
-                _BUFFER_NUMBERS
-                * (longest // _LONGEST_BLOCK)
-                // (self._local_size * max(numbers_per_draw, 1)),
-                1,
-            ),
-            longest,
-        )
+    def compile(self) -> None:
+        self.start_compiling()
+        self.block.wait()
 
-    def _estimate_width(self) -> int:
-        def init(job: Job, position: PyTree) -> Any:
-            return job.kernel.init(position, random.as_key(0))
 
-        return costs.widest(jax.make_jaxpr(init)(self._job, _rows(self._positions, None)).jaxpr)
+def _capacity(numbers_per_draw: int, own_pace: bool) -> int:
+    """Draws in a block. Chains that go at their own pace need more, to even out their luck."""
+    factor = 4 if own_pace else 1
+    return min(max(factor * _BUFFER_NUMBERS // max(numbers_per_draw, 1), 1), factor * _LONGEST_BLOCK)
 
-    def _trace_records(self) -> None:
-        """A user's record may be far larger or smaller than the state, so size the buffers by it."""
 
-        def observe(job: Job, state: Any) -> Any:
-            return job.observe(*job.kernel(state, random.as_key(0)))
+def _init_one(job: Job, position: PyTree) -> Any:
+    return job.kernel.init(position, random.as_key(0))
 
-        stored, self.streamed = jax.eval_shape(observe, self._job, self.state)
-        self.capacity = self._capacity(size((stored, self.streamed)))
 
-    def _init(self, settings: list[Any], positions: PyTree, streams: jax.Array) -> list[jax.Array]:
-        def init(position: PyTree, stream: jax.Array) -> Any:
-            return from_words(settings, self._job).kernel.init(position, random.as_key(stream))
+def _observe_one(job: Job, state: Any) -> Any:
+    return job.observe(*job.kernel(state, random.as_key(0)))
 
-        states = jax.vmap(init)(positions, streams)
-        self.state = _rows(states, None)
-        return to_words(states)
 
-    def _block(
-        self, settings: list[Any], part: Part, streams: jax.Array, real: jax.Array, span: Span
-    ) -> tuple[Part, list[jax.Array], dict[str, jax.Array], jax.Array | None]:
-        job: Job = from_words(settings, self._job)
-        states = from_words(part.states, self.state)
-        states, (stored, streamed), counts = run_block(
-            job.kernel, job.observe, self.capacity, self.layout.platform, states, streams, span
-        )
-        moments, products = part.moments, None
-        if job.stream is not None and moments is not None:
-            counted = real if job.stream.covariance else None
-            moments, products = streaming.accumulate(
-                moments, streamed, span.num_before, span.num_kept, counted
-            )
-        words = to_words(stored)
-        self.stored = _rows(_rows(jax.tree.unflatten(jax.tree.structure(stored), words), None), None)
-        return Part(to_words(states), moments), words, counts, products
+def _init(job: Job, positions: PyTree, streams: jax.Array) -> tuple[list[jax.Array], Static]:
+    states = jax.vmap(lambda position, words: job.kernel.init(position, random.as_key(words)))(
+        positions, streams
+    )
+    return to_words(states), _note(_rows(states, None))
+
+
+def _block(
+    job: Job,
+    part: Part,
+    streams: jax.Array,
+    real: jax.Array,
+    span: Span,
+    *,
+    state: tuple[Any, Any],
+    capacity: int,
+    platform: str,
+) -> tuple[Part, list[jax.Array], dict[str, jax.Array], jax.Array | None, Static]:
+    states = from_words(part.states, jax.tree.unflatten(*state))
+    states, (stored, streamed), counts = run_block(
+        job.kernel, job.observe, capacity, platform, states, streams, span
+    )
+    moments, products = part.moments, None
+    if job.stream is not None and moments is not None:
+        counted = real if job.stream.covariance else None
+        moments, products = streaming.accumulate(moments, streamed, span.num_before, span.num_kept, counted)
+    words = to_words(stored)
+    shapes = _rows(_rows(jax.tree.unflatten(jax.tree.structure(stored), words), None), None)
+    return Part(to_words(states), moments), words, counts, products, _note(shapes)

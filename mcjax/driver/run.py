@@ -4,6 +4,7 @@ import functools
 import os
 import time
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -14,6 +15,7 @@ from mcjax.core.kernel import as_kernel
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree
 from mcjax.core.random import Key
+from mcjax.core.tracing import one_call
 from mcjax.driver.chains import Chains, Schedule, check_starts
 from mcjax.driver.collect import check_length, check_room, collect
 from mcjax.driver.diagnosis import diagnose
@@ -32,16 +34,26 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def ends_together(call: Callable[P, T]) -> Callable[P, T]:
-    """For a call that takes `devices=`: an error in one of their processes is raised in all."""
+def driver(call: Callable[P, T]) -> Callable[P, T]:
+    """For a call that drives compiled code from the host, on its `devices=`.
+
+    It traces the user's functions once, and places its chains whatever mesh is set. An error in one process
+    is raised in all.
+    """
 
     @functools.wraps(call)
-    def shared(*arguments: P.args, **options: P.kwargs) -> T:
+    def driving(*arguments: P.args, **options: P.kwargs) -> T:
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            raise RuntimeError(
+                f"{call.__name__} runs compiled programs, but jit is disabled. To step through your code, "
+                "call the log density or the kernel directly, or run one chain with mcjax.scan."
+            )
         devices: Any = options.get("devices")
-        with together(as_devices(devices)):
+        no_mesh = nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+        with no_mesh, one_call(), together(as_devices(devices)):
             return call(*arguments, **options)
 
-    return shared
+    return driving
 
 
 def check_concrete(caller: str, *arguments: Any) -> None:
@@ -73,7 +85,7 @@ def host_positions(kernel: Any, positions: PyTree) -> PyTree:
     return positions
 
 
-@ends_together
+@driver
 def run(
     kernel: Any,
     positions: PyTree,

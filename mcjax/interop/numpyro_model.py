@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks
+from mcjax.core.compilation import compiled
 from mcjax.core.optional import require
 from mcjax.core.pytree import evolve, pytree_dataclass, settle, static
+from mcjax.core.tracing import WholeFunction
 from mcjax.core.transforms import SelfConstrained
 from mcjax.interop.arguments import Arguments
 
@@ -18,7 +20,7 @@ Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
 
 @pytree_dataclass
-class NumPyroModel(SelfConstrained):
+class NumPyroModel(SelfConstrained, WholeFunction):
     """The posterior of `model(*args, **kwargs)`, as a log density of its unconstrained latent sites.
 
     `mcjax.sample(posterior, posterior.position, key)` gives draws on the natural scale, with the
@@ -65,12 +67,8 @@ class NumPyroModel(SelfConstrained):
 
     def constrain(self, position: dict[str, Any]) -> dict[str, jax.Array]:
         """The latent and deterministic sites at an unconstrained position, which may have leading axes."""
-        from numpyro.infer.util import constrain_fn
-
-        sites: Any = functools.partial(constrain_fn, _seeded(self), (), {}, return_deterministic=True)
-        for _ in range(self._leading_axes(position, allowed=True)):
-            sites = jax.vmap(sites)
-        return jax.jit(sites)(position)  # Traced anew: the model may read data that has been rebound.
+        num_axes = self._leading_axes(position, allowed=True)
+        return compiled(_over_axes, jax.tree_util.Partial(_sites, self), position, count=num_axes)
 
     def _on_natural_scale(self, position: dict[str, Any]) -> jax.Array:
         from numpyro.infer.util import log_density
@@ -88,6 +86,18 @@ class NumPyroModel(SelfConstrained):
             f"position must hold the model's unconstrained sites, with shapes {expected}, but has {found}. "
             "Start from the model's .position."
         )
+
+
+def _sites(posterior: NumPyroModel, position: dict[str, Any]) -> dict[str, jax.Array]:
+    from numpyro.infer.util import constrain_fn
+
+    return constrain_fn(_seeded(posterior), (), {}, position, return_deterministic=True)
+
+
+def _over_axes(function: Callable[[Any], Any], position: Any, *, count: int) -> Any:
+    for _ in range(count):
+        function = jax.vmap(function)
+    return function(position)
 
 
 def _seeded(posterior: NumPyroModel) -> Callable[[], Any]:

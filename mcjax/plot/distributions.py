@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks
+from mcjax.core.compilation import compiled
 from mcjax.core.pytree import PyTree, unravel_like
 from mcjax.plot import canvas
 from mcjax.plot.canvas import Axes, Canvas
@@ -299,6 +300,6 @@ def _evaluate(logdensity: Callable[[PyTree], Any], sample: Sample, grid: np.ndar
         return checks.log_value("logdensity", logdensity(unravel(point)))
 
     with checks.traceable("logdensity"):  # A row at a time, since the density may sum over much data.
-        logs = np.asarray(jax.jit(lambda rows: jax.lax.map(jax.vmap(at), rows))(jnp.asarray(grid)), float)
+        logs = np.asarray(compiled(lambda rows: jax.lax.map(jax.vmap(at), rows), jnp.asarray(grid)), float)
     finite = np.isfinite(logs)
     return np.exp(np.where(finite, logs - logs.max(where=finite, initial=-1e300), -np.inf))

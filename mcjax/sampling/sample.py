@@ -23,7 +23,7 @@ from mcjax.driver.identity import Contents
 from mcjax.driver.journal import Journal, earlier_choices, open_journal
 from mcjax.driver.program import Job
 from mcjax.driver.result import Result
-from mcjax.driver.run import check_concrete, check_outputs, ends_together
+from mcjax.driver.run import check_concrete, check_outputs, driver
 from mcjax.driver.scan import Record
 from mcjax.driver.streaming import Stream
 from mcjax.mcmc.hmc import HMC
@@ -82,7 +82,7 @@ def _tune(
     return warmed, session.chains.states, thin
 
 
-@ends_together
+@driver
 def sample(
     logdensity: LogDensity,
     position: PyTree,
@@ -105,8 +105,8 @@ def sample(
     """Draw from a density: disperse the chains, warm up, run, diagnose, and warn of any trouble.
 
     Args:
-        logdensity: a JAX function of one position that returns log π, up to a constant. Pass data as
-            `jax.tree_util.Partial(f, data)`, and new data of the same shape will compile nothing.
+        logdensity: a JAX function of one position that returns log π, up to a constant. New data of
+            the same shape compile nothing, whether it closes over them or has them by `Partial`.
         position: one point, as any pytree. It gives the structure, and chains start within 2 of it in
             each unconstrained coordinate, or further where floats are too sparse for that.
         key: a JAX key or an integer seed.

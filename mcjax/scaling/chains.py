@@ -1,5 +1,6 @@
 """One kernel on one target, compiled once for every tuning value and every length."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from mcjax.compose.repeat import Repeat
 from mcjax.core import checks, random
+from mcjax.core.compilation import reusable
 from mcjax.core.kernel import Kernel, LogDensity, as_kernel, nested
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree, named_leaves, ravel
@@ -91,7 +93,7 @@ class Chains:
     ) -> None:
         self._name, self._build, self._logdensity = name, build, logdensity
         self._statistic, self._cost = statistic, cost
-        self._start, self._advance = jax.jit(self._traced_start), jax.jit(self._traced_advance)
+        self._start, self._advance = reusable(self._traced_start), reusable(self._traced_advance)
 
     def kernel(self, value: Any) -> Kernel:
         label = f"kernels[{self._name!r}]"
@@ -128,7 +130,7 @@ class Chains:
             x = quantities(self._statistic(kernel.draw(state)))
             return (x - moments.mean.astype(x.dtype)) / moments.scale.astype(x.dtype)
 
-        @jax.jit  # so that it is traced once, for its shapes and for the loop
+        @functools.partial(jax.jit, inline=True)  # so that it is traced once, for its shapes and for the loop
         @jax.vmap
         def step(state: Any, old: jax.Array, stream: jax.Array) -> tuple[Any, jax.Array, Batches]:
             state, info = kernel(state, random.fold_in(key, stream))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled, reusable
 from mcjax.core.kernel import LogDensity
 from mcjax.core.positions import as_arrays, leading_size
 from mcjax.core.pytree import PyTree
@@ -168,7 +169,7 @@ def _problem(
 
     if hasattr(target, "logdensity") and hasattr(target, "sample"):
 
-        @jax.jit
+        @reusable
         @jax.vmap
         def draw(key: jax.Array) -> tuple[PyTree, jax.Array]:
             position = target.sample(random.as_key(key))
@@ -192,7 +193,7 @@ def _problem(
             raise ValueError(
                 f"starts must have a row for each of at least {_MIN_CHAINS} chains, not {count}."
             )
-        values = np.asarray(jax.jit(jax.vmap(observe))(starts), float)
+        values = np.asarray(compiled(jax.vmap(observe), starts), float)
         mean = values.mean(0)
         problem = _Problem(target[0], starts, starts, Moments(mean, np.ones_like(mean), 0 * mean), False)
     else:

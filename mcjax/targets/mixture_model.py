@@ -11,6 +11,7 @@ from mcjax.compose.cycle import Cycle
 from mcjax.compose.gibbs import Gibbs
 from mcjax.compose.mixture import pick
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.pytree import Scalar, settle
 from mcjax.core.random import Key
 from mcjax.targets.gamma import draw_dirichlet
@@ -92,7 +93,7 @@ class MixtureModel:
             labels = self._loglikelihoods(position, rows).argmax(1).astype(jnp.int32)
             return position | {"labels": labels, "weights": jnp.full(count, 1 / count, rows.dtype)}
 
-        return jax.jit(jax.vmap(start))(random.split(key, checks.count("num_chains", num_chains)))
+        return compiled(jax.vmap(start), random.split(key, checks.count("num_chains", num_chains)))
 
     def label_probabilities(self, position: Position) -> jax.Array:
         """P(cᵢ = k | weights, parameters, data), as (datum, component), for one position.

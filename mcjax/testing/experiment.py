@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import reusable
 from mcjax.core.pytree import PyTree, named_leaves, size
 from mcjax.core.random import Key
 from mcjax.testing.features import Ranks, spaced
@@ -118,10 +119,10 @@ def conduct(
     if num_chains is not None:
         num_chains = checks.count("num_chains", num_chains, minimum=100)
     batch = min(_BATCH, num_chains or _BATCH)
-    compiled = jax.jit(jax.vmap(chain))
+    run_chains = reusable(jax.vmap(chain))
 
     def run_batch(index: int) -> Any:
-        return compiled(key_table(random.fold_words(words, index), batch, times[-1] + 2))
+        return run_chains(key_table(random.fold_words(words, index), batch, times[-1] + 2))
 
     reference, _, sound = jax.device_get(run_batch(0))
     if not sound[:, 0].all():

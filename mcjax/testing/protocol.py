@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, random
+from mcjax.core.compilation import compiled
 from mcjax.core.kernel import Kernel, as_kernel
 from mcjax.core.pytree import PyTree, named_leaves
 from mcjax.core.random import Key
@@ -182,9 +183,9 @@ def _check_values(
     keys = key_table(np.asarray(random.key_words(key)), _NUM_CHAINS, 2 * num_steps + 1)
     with _attempt("Under vmap, the kernel"):
         copies = jax.tree.map(lambda leaf: np.stack([leaf] * _NUM_CHAINS), position)
-        starts, (states, refreshed, restarted) = _on_host(jax.jit(jax.vmap(chain))(copies, keys))
+        starts, (states, refreshed, restarted) = _on_host(compiled(jax.vmap(chain), copies, keys))
     with _attempt("Under jit, the kernel"):
-        alone = _on_host(jax.jit(first_step)(position, keys[0]))
+        alone = _on_host(compiled(first_step, position, keys[0]))
 
     if not np.all(np.isfinite(_own_fields(starts).get("logdensity", 0))):
         raise _Fault("The log density is not finite at position. Give a point inside the support.")
