@@ -119,15 +119,18 @@ def annealed_importance(
     move = as_kernel(move, "move")
     bridge = Tempering(checks.function("loglikelihood", loglikelihood), betas=as_ladder(betas))
     posterior = Bridged(checks.function("logprior", logprior), bridge)
+    draws = as_draws(prior_draws, move, minimum=2)
     result, outside = compiled(
         _anneal,
         posterior,
         move,
-        as_draws(prior_draws, move, minimum=2),
+        draws,
         random.as_key(key),
         num_moves=checks.count("num_moves", num_moves),
     )
-    modes = weigh_modes(posterior, result.draws, result.log_weights, count_islands(len(result.log_weights)))
+    modes = weigh_modes(
+        posterior, result.draws, result.log_weights, count_islands(len(result.log_weights)), draws
+    )
     if modes is not None:
         result = result._replace(log_evidence_error=jnp.asarray(modes.widen(result.log_evidence_error)))
     if checks.is_traced(result):

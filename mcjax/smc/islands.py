@@ -60,6 +60,7 @@ class Crossing(NamedTuple):
     exhausted: jax.Array
     outside: jax.Array
     """How many of the prior draws lie outside the prior's support."""
+    starts: PyTree
     particles: PyTree
     """The islands one after another, as the last moves left them."""
     log_weights: jax.Array
@@ -154,6 +155,7 @@ class Sampler:
             end.stage,
             end.exhausted,
             count_outside(self.logprior, draws),
+            draws,
             end.particles,
             log_weights,
             chosen,

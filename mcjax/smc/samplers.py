@@ -321,7 +321,7 @@ def sample(
     end, posterior = _cross(
         logprior, bridge, prior_draws, key, move, num_moves, chain_length, max_stages, constraints
     )
-    modes = weigh_modes(posterior, end.particles, end.log_weights, len(end.island_log_evidence))
+    modes = weigh_modes(posterior, end.particles, end.log_weights, len(end.island_log_evidence), end.starts)
     _report(end, modes)
     error, doubtful, shifts = compiled(_allow_for, end._replace(stages=None), modes)
     partial = None if data is None else end.partial_log_evidence

@@ -23,13 +23,17 @@ def two_modes(mass, centre, width, x):
     return 100 + jnp.logaddexp(jnp.log1p(-mass) + log_gamma(x), narrow)
 
 
+def scattered(dimension):
+    return np.random.default_rng(1).uniform(-2, 12, (200, dimension)).astype(np.float32)
+
+
 def weigh(mass, count, dimension, centre=8.0, width=0.2, seed=0):
     rng = np.random.default_rng(seed)
     draws = np.log(rng.gamma(4, size=(TOTAL, dimension)))
     narrow = rng.permutation(TOTAL) < count
     draws[narrow] = centre + width * draws[narrow]
     density = Partial(two_modes, *np.float32([mass, centre, width]))
-    modes = weigh_modes(density, np.float32(draws), EVEN, REPLICATES)
+    modes = weigh_modes(density, np.float32(draws), EVEN, REPLICATES, scattered(dimension))
     return modes, modes and (modes.shares + modes.shifts)[np.unique(modes.regions[narrow])].sum()
 
 
@@ -43,7 +47,16 @@ def test_the_density_gives_the_weight_whatever_the_draws_hold(float32, dimension
         for seed in range(5):
             assert not weigh(0.4, 480, dimension, centre, width, seed)[0].doubtful
     assert not weigh(0.002, 2, dimension)[0].doubtful  # a minor mode has few draws by right
-    assert weigh(1e-30, 0, dimension, width=1.0)[0] is None
+    assert weigh(0.0, 0, dimension, width=1.0)[0] is None
+
+
+def test_a_mode_without_draws_is_found_by_climbing_and_weighed(float32):
+    for centre, width in [(8.0, 0.5), (np.log(4) * 0.99, 0.01)]:
+        modes, _ = weigh(0.4, 0, 2, centre, width)
+        assert "miss a mode" in modes.describe()
+        assert modes.shifts[modes.shares == 0].sum() == pytest.approx(0.4, abs=0.1)
+        assert modes.log_shortfall == pytest.approx(-np.log(0.6), abs=0.15)
+    assert not weigh(0.001, 0, 2, 8.0, 0.5)[0].doubtful
 
 
 def curved(kind, x):
@@ -61,7 +74,7 @@ def test_one_awkward_mode_raises_no_alarm(float32, kind):
         if kind == 0:
             x[:, 1:] *= np.exp(1.5 * x[:, :1])
         x[:, 1:] += 2 * x[:, :1] ** 2 * (kind == 1)
-        modes = weigh_modes(Partial(curved, np.int32(kind)), np.float32(x), EVEN, REPLICATES)
+        modes = weigh_modes(Partial(curved, np.int32(kind)), np.float32(x), EVEN, REPLICATES, scattered(5))
         assert np.count_nonzero(modes.shares) > 1 and not modes.doubtful
 
 
@@ -71,7 +84,7 @@ def test_it_traces_a_pytree_under_strict_promotion():
 
     draws = {"x": np.ones((TOTAL, 3), np.float32), "y": EVEN}
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        shapes = jax.eval_shape(lambda draws: weigh_modes(density, draws, EVEN, REPLICATES), draws)
+        shapes = jax.eval_shape(lambda draws: weigh_modes(density, draws, EVEN, REPLICATES, draws), draws)
     assert shapes.shifts.dtype == np.float32
 
 
