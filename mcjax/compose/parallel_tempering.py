@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.compose.auxiliary import estimator_key, with_estimator_key
+from mcjax.compose.ladder_review import review_ladder
 from mcjax.compose.temperature import Ladder, Temper
 from mcjax.compose.transformed import Pullback
 from mcjax.core import checks, random
@@ -15,6 +16,9 @@ from mcjax.core.accept import accept
 from mcjax.core.kernel import Kernel, LogDensity, State, nested
 from mcjax.core.pytree import PyTree, pytree_dataclass
 from mcjax.core.random import Key
+from mcjax.diagnostics.health import Symptom
+from mcjax.driver.result import Result
+from mcjax.driver.review import Reviewer
 
 _UNSEEN, _OUTWARD, _HOMEWARD = 0, 1, 2
 
@@ -51,14 +55,15 @@ class ReplicaInfo(NamedTuple):
 
 
 @pytree_dataclass
-class ParallelTempering(Ladder):
+class ParallelTempering(Ladder, Reviewer):
     """One replica at each inverse temperature, on π^β. Swaps bring the hot ones' travels to the cold one.
 
     A step swaps replicas i and j with probability min(1, exp[(βᵢ − βⱼ)(Eᵢ − Eⱼ)]), where E = −log π, and
     then moves each by the kernel. Every replica starts at the given position, and the draws are the
     cold chain's. `state.round_trips` counts the journeys from cold to hottest and back: few of them mean
-    that the modes' masses are not to be trusted. The target must stay fixed, so it cannot lie inside a
-    `Block`, a `Sweep` or `SimulatedTempering`, nor be a move of SMC: put those inside it.
+    that the modes' masses are not to be trusted, but many do not prove them right. `run` checks the masses
+    against the density, and warns. The target must stay fixed, so it cannot lie inside a `Block`, a `Sweep`
+    or `SimulatedTempering`, nor be a move of SMC: put those inside it.
 
     Args:
         kernel: a kernel on π.
@@ -131,6 +136,9 @@ class ParallelTempering(Ladder):
         legs = jnp.where((levels == levels[-1]) & (legs == _OUTWARD), _HOMEWARD, legs).at[0].set(_OUTWARD)
         state = self._state(replicas, 1 - state.parity, legs, state.round_trips + home)
         return state, ReplicaInfo(infos, sources != levels, neighbours.acceptance_probability, home)
+
+    def _review(self, result: Result) -> list[Symptom]:
+        return review_ladder(result)
 
     @property
     def _levels(self) -> jax.Array:

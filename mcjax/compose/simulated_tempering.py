@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.compose.handover import condense
+from mcjax.compose.ladder_review import review_ladder
 from mcjax.compose.mixture import pick
 from mcjax.compose.parallel_tempering import refuse_replicas
 from mcjax.compose.temperature import Ladder
@@ -15,6 +16,9 @@ from mcjax.core import checks, random
 from mcjax.core.kernel import LogDensity, LoopKernel
 from mcjax.core.pytree import PyTree, pytree_dataclass, select, settle
 from mcjax.core.random import Key
+from mcjax.diagnostics.health import Symptom
+from mcjax.driver.result import Result
+from mcjax.driver.review import Reviewer
 
 
 class TemperingState(NamedTuple):
@@ -42,7 +46,7 @@ class _Excursion(NamedTuple):
 
 
 @pytree_dataclass
-class SimulatedTempering(Ladder, LoopKernel):
+class SimulatedTempering(Ladder, LoopKernel, Reviewer):
     """One chain on a position and a level, with the joint density exp(wₖ) π(x)^βₖ.
 
     It alternates a move of x by the kernel with an exact draw of the level given x. One step is a whole
@@ -94,6 +98,9 @@ class SimulatedTempering(Ladder, LoopKernel):
 
     def refresh(self, state: TemperingState, position: PyTree, key: Key) -> TemperingState:
         return self._state(0, self._at(0).refresh(state.inner, position, key))
+
+    def _review(self, result: Result) -> list[Symptom]:
+        return review_ladder(result)
 
     def _state(self, level: Any, inner: Any) -> TemperingState:
         return TemperingState(inner.position, self._energy(level, inner), inner)

@@ -96,12 +96,15 @@ def weigh_modes(
     """
     if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(draws)):
         return None
-    division = compiled(_divide, logdensity, draws, log_weights, scattered)
-    # The second program is by far the larger, so a single mode should not have to compile it.
-    if not checks.is_traced(division) and int(division.count) < 2:
+    try:
+        division = compiled(_divide, logdensity, draws, log_weights, scattered)
+        # The second program is by far the larger, so a single mode should not have to compile it.
+        if not checks.is_traced(division) and int(division.count) < 2:
+            return None
+        modes = compiled(_weigh, logdensity, draws, division, num_replicates=num_replicates)
+        return modes if checks.is_traced(modes) else jax.tree.map(np.asarray, modes)
+    except jax.errors.JaxRuntimeError:  # a callback that refuses a stray point must not cost the user's draws
         return None
-    modes = compiled(_weigh, logdensity, draws, division, num_replicates=num_replicates)
-    return modes if checks.is_traced(modes) else jax.tree.map(np.asarray, modes)
 
 
 def jackknife_error(deviations: Any, sizes: Any, xp: Any) -> Any:

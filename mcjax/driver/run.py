@@ -25,6 +25,7 @@ from mcjax.driver.journal import open_journal
 from mcjax.driver.layout import as_devices
 from mcjax.driver.program import Job
 from mcjax.driver.result import Result
+from mcjax.driver.review import reviewed
 from mcjax.driver.scan import Record
 from mcjax.driver.streaming import Stream
 from mcjax.driver.together import together
@@ -156,5 +157,6 @@ def run(
         if journal is not None:
             journal.recognise(chains, positions)
         result = collect(chains, schedule, num_draws, progress, journal, began)
-    diagnose(completed(Evidence(result, flagged(result), chains.initial_states, positions, positions)))
+    symptoms = flagged(result) + reviewed(result)
+    diagnose(completed(Evidence(result, symptoms, chains.initial_states, positions, positions)))
     return result

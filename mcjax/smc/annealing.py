@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.compose.weighing import weigh_under
 from mcjax.core import checks, random
 from mcjax.core.compilation import compiled
 from mcjax.core.display import displayed
@@ -14,7 +15,6 @@ from mcjax.core.kernel import Kernel, LogDensity, as_kernel
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree
 from mcjax.core.random import Key
-from mcjax.diagnostics.modes import weigh_modes
 from mcjax.driver.scan import scan
 from mcjax.smc.bridges import Bridged, Heat, Tempering
 from mcjax.smc.feynman_kac import FeynmanKac, take
@@ -128,8 +128,8 @@ def annealed_importance(
         random.as_key(key),
         num_moves=checks.count("num_moves", num_moves),
     )
-    modes = weigh_modes(
-        posterior, result.draws, result.log_weights, count_islands(len(result.log_weights)), draws
+    modes = weigh_under(
+        move, posterior, result.draws, result.log_weights, count_islands(len(result.log_weights)), draws
     )
     if modes is not None:
         result = result._replace(log_evidence_error=jnp.asarray(modes.widen(result.log_evidence_error)))

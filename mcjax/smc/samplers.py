@@ -10,6 +10,7 @@ import numpy as np
 
 from mcjax.compose.bounds import has_bounds
 from mcjax.compose.maps import agree
+from mcjax.compose.weighing import weigh_under
 from mcjax.core import checks, random
 from mcjax.core.compilation import compiled
 from mcjax.core.display import displayed
@@ -19,7 +20,7 @@ from mcjax.core.positions import as_arrays, leading_size
 from mcjax.core.pytree import PyTree, evolve, named_leaves, pytree_dataclass, ravel
 from mcjax.core.random import Key
 from mcjax.core.transforms import AtImage, Constrain, Unconstrained, align
-from mcjax.diagnostics.modes import Modes, jackknife_error, weigh_modes
+from mcjax.diagnostics.modes import Modes, jackknife_error
 from mcjax.smc.bridges import Bridged, Splitting, Tempering
 from mcjax.smc.feynman_kac import as_series, call
 from mcjax.smc.islands import Crossing, Sampler, Stages, count_islands
@@ -248,9 +249,9 @@ def _report(crossing: Crossing, modes: Modes | None = None) -> None:
         )
     elif modes is not None and modes.doubtful:
         checks.warn(
-            f"The modes' weights are unreliable. {modes.describe()} A mode had too few particles when the "
-            "modes parted, so others may be missing, and the evidence may be off too. Use ten times as many "
-            "particles, and more until this warning stops."
+            f"The modes' weights are unreliable. {modes.describe()} Tempering brought too few particles to "
+            "some mode, so the evidence may be off too. Use ten times as many particles. If the warning "
+            "stays, sample each mode under a prior confined to it, and compare their evidences."
         )
     elif _disagree(islands, np):
         checks.warn(
@@ -321,7 +322,9 @@ def sample(
     end, posterior = _cross(
         logprior, bridge, prior_draws, key, move, num_moves, chain_length, max_stages, constraints
     )
-    modes = weigh_modes(posterior, end.particles, end.log_weights, len(end.island_log_evidence), end.starts)
+    modes = weigh_under(
+        move, posterior, end.particles, end.log_weights, len(end.island_log_evidence), end.starts
+    )
     _report(end, modes)
     error, doubtful, shifts = compiled(_allow_for, end._replace(stages=None), modes)
     partial = None if data is None else end.partial_log_evidence
