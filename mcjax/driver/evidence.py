@@ -93,7 +93,10 @@ class Evidence:
         flat, count = points.reshape(-1, points.shape[-1]), self.result.num_chains
         unravel, found = unravel_like(jax.tree.map(lambda leaf: leaf[0], self.position)), []
         for start in range(0, len(flat), count):
-            states = self.init(unravel(flat[np.arange(start, start + count) % len(flat)]))
+            try:
+                states = self.init(unravel(flat[np.arange(start, start + count) % len(flat)]))
+            except Exception:  # a density may refuse points that no chain proposed
+                return np.full(points.shape[:-1], np.nan)
             levels = cached_levels(states).reshape(count, -1)
             found.append(levels.sum(1, float) / math.sqrt(levels.shape[1]))
         return np.concatenate(found)[: len(flat)].reshape(points.shape[:-1])

@@ -45,7 +45,7 @@ def coarse_grid(evidence: Evidence) -> str | None:
     )
     parts = np.split(points, np.cumsum([leaf[0].size for leaf in free.values()])[:-1], axis=1)
     for (name, leaf), part in zip(free.items(), parts, strict=True):
-        values = part.astype(leaf.dtype).reshape(-1, *leaf.shape[1:])
+        values = part.astype(leaf.dtype).reshape(len(part), *leaf.shape[1:])
         # One chain's two positions may be close by chance.
         if (coarse := is_coarse(values) & ((len(values) > 2) | (values[0] == values[-1]))).any():
             return _coarse_message(name, values, coarse)

@@ -156,3 +156,14 @@ def test_a_healthy_run_compiles_nothing_for_its_checks(float32, monkeypatch):
     monkeypatch.setattr(mcjax.sampling.report, "diagnose", watched)
     assert not sampled(lambda x: stats.logistic.logpdf(x, 500, 30).sum(), np.zeros(3), "hmc")
     assert len(seen) == 1 and not seen[0]
+
+
+def test_a_nan_that_only_float32_makes_is_put_down_to_it(float32):
+    def logdensity(x):  # 1 - tanh(x)² is positive, but float32 makes it 0 beyond 9.
+        return -((x - 7) ** 2) / 2 + 0 * jnp.log(1 - jnp.tanh(x) ** 2)
+
+    starts = np.linspace(5, 7.5, 16)
+    assert said(mcjax.run, mcjax.RandomWalk(logdensity, 1.0), starts).startswith("float32 makes")
+    real = mcjax.RandomWalk(lambda x: -((x - 7) ** 2) / 2 + 0 * jnp.log(8 - x), 1.0)
+    message = said(mcjax.run, real, starts)
+    assert "met a NaN" in message and "float" not in message
