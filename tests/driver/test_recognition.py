@@ -11,7 +11,7 @@ import pytest
 
 import mcjax
 from mcjax.constraints import Interval
-from mcjax.core import random
+from mcjax.core import compilation, random
 from mcjax.driver import witness
 from mcjax.driver.chains import Chains
 from mcjax.driver.identity import Contents, described, difference
@@ -27,8 +27,12 @@ def upgrade(monkeypatch):
         draw = random.normal_and_uniform
         monkeypatch.setattr(witness, "_sources", lambda: b"later")
         monkeypatch.setattr(random, "normal_and_uniform", lambda k, *a: draw(random.fold_in(k, 1), *a))
+        compilation._programs.clear()  # as in a new process
+        jax.clear_caches()
 
-    return apply
+    yield apply
+    compilation._programs.clear()
+    jax.clear_caches()
 
 
 def test_rounding_that_steps_amplify_is_no_difference(tmp_path, float32, monkeypatch):
