@@ -1,6 +1,7 @@
 """The public surface only grows, its reference is current, and folders import one way."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -46,7 +47,8 @@ def test_the_reference_is_that_of_the_docstrings():
     assert set((ROOT / "docs" / "api").iterdir()) < set(pages)
 
 
-def imported_folders(path):
+def imported_names(path):
+    """Each import's dotted name, those inside functions and under TYPE_CHECKING too."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
             assert not node.level, f"{path} has a relative import"
@@ -54,7 +56,24 @@ def imported_folders(path):
         else:
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         assert not any(name.startswith("jax._src") for name in names), f"{path} uses JAX's internals"
-        yield from ((name + ".").split(".")[1] for name in names if name.split(".")[0] == "mcjax")
+        yield from (name for name in names if name.split(".")[0] == "mcjax")
+
+
+def imported_folders(path):
+    return ((name + ".").split(".")[1] for name in imported_names(path))
+
+
+def test_no_modules_import_each_other_even_by_way_of_others():
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "mcjax").rglob("*.py")
+    }
+    graph = {
+        module: {name if name in files else name.rpartition(".")[0] for name in imported_names(path)}
+        for module, path in files.items()
+    }
+    assert "mcjax.driver.conversion" in graph["mcjax.driver.result"]
+    graphlib.TopologicalSorter(graph).prepare()  # raises CycleError, which lists the modules
 
 
 def test_a_folder_imports_only_those_above_it_in_the_architecture_page():

@@ -12,11 +12,10 @@ import numpy as np
 
 from mcjax.compose.handover import target_of
 from mcjax.compose.weighing import weigh_under
-from mcjax.core.pytree import PyTree, ravel
+from mcjax.core.pytree import PyTree, entries, ravel
 from mcjax.diagnostics import rhat
 from mcjax.diagnostics.health import Symptom
 from mcjax.diagnostics.modes import Modes
-from mcjax.driver.conversion import entries
 from mcjax.driver.result import Result
 
 _FEWEST_STEPS = 500  # a shorter run is a trial, which claims no weights and should not pay to compile a check

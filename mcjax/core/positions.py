@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core.boundary import unmasked
-from mcjax.core.pytree import PyTree, named_leaves
+from mcjax.core.pytree import PyTree, is_key, named_leaves
 
 
 def is_real(dtype: Any) -> bool:
@@ -64,11 +64,10 @@ def _as_array(name: str, leaf: Any) -> Any:
 def _refuse_whole_modules(tree: PyTree, name: str) -> None:
     """A network holds functions and random streams beside its parameters."""
     for path, leaf in jax.tree.leaves_with_path(tree):
-        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        if path and (callable(leaf) or is_key):
+        if path and (callable(leaf) or is_key(leaf)):
             label = jax.tree_util.keystr(path, simple=True, separator=".")
             raise TypeError(
-                f"{name} must hold real numbers, but {label} is a {'key' if is_key else 'function'}. "
+                f"{name} must hold real numbers, but {label} is a {'key' if is_key(leaf) else 'function'}. "
                 "Pass a network's parameters alone: the first part of eqx.partition(model, "
                 "eqx.is_inexact_array), or the second of nnx.split(model, nnx.Param, ...)."
             )

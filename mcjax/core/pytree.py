@@ -1,8 +1,9 @@
 """Frozen dataclasses as pytrees, and arithmetic on pytrees."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -174,13 +175,37 @@ def unravel_like(tree: PyTree) -> Callable[[Any], PyTree]:
     return unravel
 
 
+class Box(dict[str, Any]):
+    """What a checkpoint gives back for one of Flax's boxes, so that the parameter keeps its name."""
+
+
+jax.tree_util.register_pytree_with_keys(
+    Box, lambda box: ([(jax.tree_util.DictKey("value"), box["value"])], None), lambda _, x: Box(value=x[0])
+)
+
+
+@functools.cache
+def _is_box_class(cls: type) -> bool:
+    bases = [base.__name__ for base in cls.__mro__ if base.__module__.startswith("flax.")]
+    return cls is Box or "Variable" in bases or "AxisMetadata" in bases  # by name, so as not to import Flax
+
+
+def is_box(node: object) -> bool:
+    """Flax keeps each parameter in a box whose one entry is `value`."""
+    return _is_box_class(type(node))  # type: ignore[arg-type]
+
+
+def _unboxed(tree: PyTree) -> Iterator[tuple[tuple[Any, ...], Any]]:
+    """Paths and leaves, without the steps into boxes that have a name of their own."""
+    for path, node in jax.tree.leaves_with_path(tree, is_leaf=is_box):
+        for inner, leaf in jax.tree.leaves_with_path(node) if is_box(node) else [((), node)]:
+            yield (path + inner[1:] if path else inner), leaf
+
+
 def named_leaves(tree: PyTree, root: str = "x") -> dict[str, Any]:
     """Leaves by readable name: "mu", "layer.weights", or `root` for a bare array."""
-    named, leaves = {}, jax.tree.leaves_with_path(tree)
-    for path, leaf in leaves:
-        boxed = len(path) > 1 and jax.tree_util.keystr(path[-1:], simple=True) == "value"
-        if boxed and sum(other[: len(path) - 1] == path[:-1] for other, _ in leaves) == 1:
-            path = path[:-1]  # Flax keeps each parameter in a box whose one entry is `value`.
+    named = {}
+    for path, leaf in _unboxed(tree):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         if not path or isinstance(path[0], jax.tree_util.SequenceKey):
             name = f"{root}.{name}" if name else root
@@ -188,3 +213,13 @@ def named_leaves(tree: PyTree, root: str = "x") -> dict[str, Any]:
             name += "_"
         named[name] = leaf
     return named
+
+
+def last_name(name: str) -> str:
+    """The field that a name from `named_leaves` ends in: "accepted", of "parts.0.accepted"."""
+    return name.rpartition(".")[2]
+
+
+def entries(tree: PyTree, *fields: str) -> list[Any]:
+    """The leaves with one of these last names, at any depth of an info, a state or a run's counts."""
+    return [leaf for name, leaf in named_leaves(tree).items() if last_name(name) in fields]

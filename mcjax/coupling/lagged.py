@@ -9,7 +9,7 @@ import numpy as np
 
 from mcjax.core import checks, random
 from mcjax.core.distributions import as_sampler, is_distribution
-from mcjax.core.pytree import PyTree, all_finite, namespace
+from mcjax.core.pytree import PyTree, all_finite, last_name, namespace
 from mcjax.core.random import Key
 from mcjax.coupling.errors import NotMetError
 from mcjax.coupling.pairs import Coupled
@@ -83,7 +83,7 @@ def _weighted(weight: jax.Array, values: PyTree) -> PyTree:
 def _trouble(info: Any) -> dict[str, jax.Array]:
     counts = dict.fromkeys((*TROUBLE, OUT_OF_TRIES), jnp.int32(0))
     for name, count in counted(jax.tree.map(jnp.asarray, info)).items():
-        kind = name.rpartition(".")[2]
+        kind = last_name(name)
         if kind in TROUBLE:
             counts[OUT_OF_TRIES if name.split(".")[-2:] == ["coupling", "exhausted"] else kind] += count
     return counts

@@ -13,7 +13,7 @@ from mcjax.core import checks, random
 from mcjax.core.display import displayed
 from mcjax.core.kernel import as_kernel
 from mcjax.core.positions import as_arrays, conform, leading_size
-from mcjax.core.pytree import PyTree, size
+from mcjax.core.pytree import PyTree, last_name, size
 from mcjax.core.random import Key
 from mcjax.coupling.distributions import equal
 from mcjax.coupling.errors import MonotonicityError, NotMetError
@@ -51,7 +51,7 @@ def _apply(update: Any, position: PyTree, key: Key) -> tuple[PyTree, jax.Array]:
             state, info = update(update.init(position, init_key), key)
             moved = getattr(state, "position", state)
             for name, count in counted(jax.tree.map(jnp.asarray, info)).items():
-                trouble |= (name.rpartition(".")[2] in TROUBLE) & (count > 0)
+                trouble |= (last_name(name) in TROUBLE) & (count > 0)
         else:
             moved = update(position, key)
     moved = conform("update", moved, position)

@@ -13,7 +13,7 @@ import numpy as np
 
 from mcjax.core import random
 from mcjax.core.kernel import Kernel, LoopKernel, has_own_pace
-from mcjax.core.pytree import PyTree, named_leaves, select, size
+from mcjax.core.pytree import PyTree, last_name, named_leaves, select, size
 from mcjax.driver.chains_last import vmap_last
 
 TROUBLE = ("nonfinite", "diverged", "exhausted", "collapsed", "inexact", "irreversible", "left_support")
@@ -40,7 +40,7 @@ def counted(info: Any) -> dict[str, jax.Array]:
     return {
         name: jnp.sum(leaf, dtype=jnp.int32)
         for name, leaf in named_leaves(info, root="info").items()
-        if name.rpartition(".")[2] in (*TROUBLE, "accepted", "num_gradients")
+        if last_name(name) in (*TROUBLE, "accepted", "num_gradients")
     }
 
 

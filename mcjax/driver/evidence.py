@@ -12,10 +12,9 @@ import numpy as np
 
 from mcjax.core.compilation import compiled
 from mcjax.core.kernel import LogDensity, differentiate, evaluate
-from mcjax.core.pytree import PyTree, ravel, unravel_like
+from mcjax.core.pytree import PyTree, entries, ravel, unravel_like
 from mcjax.diagnostics.health import Symptom
 from mcjax.diagnostics.quantities import Quantities
-from mcjax.driver.conversion import entries
 from mcjax.driver.result import Result
 from mcjax.driver.retyping import retyped
 

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.core.pytree import named_leaves
+from mcjax.core.pytree import entries, named_leaves
 from mcjax.diagnostics.quantities import Quantities
-from mcjax.driver.conversion import entries
 from mcjax.driver.evidence import Evidence, cached_levels, rows
 
 FEW_STEPS = 5  # of the grid in a standard deviation: about 20 distinct values in all

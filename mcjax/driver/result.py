@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from mcjax import diagnostics
-from mcjax.core.pytree import PyTree, named_leaves, ravel, size
+from mcjax.core.pytree import PyTree, entries, named_leaves, ravel, size
 from mcjax.diagnostics.quantities import Quantities, locate
 from mcjax.driver import conversion, streaming
 from mcjax.driver.checkpoint import Checkpoint
@@ -84,7 +84,7 @@ class Result:
         heading = "ess_bulk" if "ess_bulk" in table else "ess_mean"
         costs = {
             "step": self.num_chains * self.num_steps,
-            "gradient": sum(part.sum() for part in conversion.entries(self.counts, "num_gradients")),
+            "gradient": sum(part.sum() for part in entries(self.counts, "num_gradients")),
             "second": 0 if self.resumed else self.seconds,
         }
         rates = {f"ess_per_{unit}": table[heading] / cost for unit, cost in costs.items() if cost > 0}
@@ -96,7 +96,7 @@ class Result:
         Thinned draws hide the change in one step, so its mean square is then taken to be the dimension:
         that of drawing a new Gaussian momentum.
         """
-        energies = conversion.entries(self.info, "energy")
+        energies = entries(self.info, "energy")
         if len(energies) != 1:
             raise ValueError(
                 f"ebfmi needs one `energy` in info, but there are {len(energies)}. Run HMC or NUTS without "
@@ -120,7 +120,14 @@ class Result:
         kept steps alone: on thinned draws ArviZ misses divergences (see `counts`) and overstates
         E-BFMI (see `ebfmi`). `lp` is the log density evaluated again at the draws.
         """
-        return conversion.to_arviz(self, coords, dims)
+        if not jax.tree.leaves(self.draws):
+            raise ValueError("This run kept no draws to convert. Run it without stream=, or with record=.")
+        statistics: dict[str, np.ndarray] = {}
+        if jax.tree.leaves(self.info):  # With record= there is none, and the draws need not be positions.
+            statistics = conversion.sample_statistics(self.info, self.kernel)
+            lp = conversion.log_densities(self.kernel, self.state, self.draws, self.warmup is not None)
+            statistics |= {} if lp is None else {"lp": lp}
+        return conversion.to_arviz(self.draws, statistics, self.thin, coords=coords, dims=dims)
 
     def __repr__(self) -> str:
         leaves = named_leaves(self.draws).items()

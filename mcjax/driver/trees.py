@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from mcjax.core.pytree import PyTree
+from mcjax.core.pytree import Box, PyTree, is_box, is_key
 
 
 def is_leaf(node: Any) -> bool:
@@ -31,12 +31,7 @@ def _name(path: tuple[Any, ...]) -> str:
 
 def plain(tree: PyTree) -> PyTree:
     """With typed keys as their words, which NumPy can hold."""
-
-    def words(leaf: Any) -> Any:
-        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        return jax.random.key_data(leaf) if is_key else leaf
-
-    return jax.tree.map(words, tree)
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, tree)
 
 
 def named(tree: PyTree) -> dict[str, Any]:
@@ -76,7 +71,10 @@ def describe(tree: PyTree, numbers: Iterator[int] | None = None) -> Any:
         return {"type": "namedtuple", "name": type(tree).__name__, "keys": list(tree._fields), "items": items}
     if type(tree) in (tuple, list):
         return {"type": type(tree).__name__, "items": items}
-    return {"type": "dict", "keys": [key for key, _ in entries], "items": items}
+    keys = [key for key, _ in entries]
+    return {"type": "dict", "keys": keys, "items": items} | (
+        {"box": is_box(tree)} if keys == ["value"] else {}
+    )
 
 
 def rebuild(description: Any, leaves: Sequence[Any]) -> PyTree:
@@ -89,7 +87,8 @@ def rebuild(description: Any, leaves: Sequence[Any]) -> PyTree:
     if description["type"] == "namedtuple":
         return collections.namedtuple(description["name"], description["keys"], rename=True)(*items)
     if description["type"] == "dict":
-        return dict(zip(description["keys"], items, strict=True))
+        boxed = description.get("box", description["keys"] == ["value"])  # release 0.1.0 did not say
+        return (Box if boxed else dict)(zip(description["keys"], items, strict=True))
     return tuple(items) if description["type"] == "tuple" else items
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from mcjax.core import checks, random
-from mcjax.core.pytree import named_leaves, ravel, size
+from mcjax.core.pytree import last_name, named_leaves, ravel, size
 from mcjax.diagnostics.health import STUCK_REMEDY, Symptom
 from mcjax.driver.evidence import Evidence, rows
 from mcjax.driver.precision import FEW_STEPS, grid_steps
@@ -58,7 +58,7 @@ MESSAGES = {
 
 def flagged(result: Result, at_a_wall: str = MESSAGES["left_support"][1]) -> list[Symptom]:
     """What kernels flagged inside compiled code. `at_a_wall` is the caller's own remedy for a wall."""
-    kinds = {name: name.rpartition(".")[2] for name, counts in result.counts.items() if counts.any()}
+    kinds = {name: last_name(name) for name, counts in result.counts.items() if counts.any()}
     kinds = {name: kind for name, kind in kinds.items() if kind in MESSAGES}
     symptoms, flags = [], _one_info(result) if kinds else {}
     for name, kind in kinds.items():
@@ -97,7 +97,7 @@ def completed(evidence: Evidence) -> Evidence:
     """With the symptom of standing still, which needs no draws, and with the likeliest cause first."""
     totals = dict.fromkeys(_ORDER, 0)
     for name, counts in evidence.result.counts.items():
-        totals[name.rpartition(".")[2]] = totals.get(name.rpartition(".")[2], 0) + counts.sum()
+        totals[last_name(name)] = totals.get(last_name(name), 0) + counts.sum()
     symptoms = evidence.symptoms + ([] if evidence.shows("stuck") else _standing_still(evidence))
     symptoms.sort(key=lambda symptom: _ORDER.index(symptom.kind))
     kinds = [symptom.kind for symptom in symptoms]

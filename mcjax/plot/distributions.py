@@ -10,7 +10,7 @@ import numpy as np
 
 from mcjax.core import checks
 from mcjax.core.compilation import compiled
-from mcjax.core.pytree import PyTree, unravel_like
+from mcjax.core.pytree import PyTree, entries, unravel_like
 from mcjax.plot import canvas
 from mcjax.plot.canvas import Axes, Canvas
 from mcjax.plot.choosing import Shown, choose
@@ -158,7 +158,7 @@ def pairs(
         canvas.label(panel, shown[column].name * (row == side - 1), shown[row + 1].name * (column == 0))
     if diverged is None and not flags.any():
         counts = getattr(draws, "counts", {}) if hasattr(draws, "draws") else {}
-        if unseen := sum(count.sum() for name, count in counts.items() if name.endswith("diverged")):
+        if unseen := sum(count.sum() for count in entries(counts, "diverged")):
             notes.append(f"Not marked: {canvas.counted(unseen, 'divergence')} whose info was not kept.")
     axes = page.finish(note, *notes)
     return grid if side > 1 else axes

@@ -8,7 +8,7 @@ import numpy as np
 
 from mcjax.core import checks
 from mcjax.core.positions import _is_number_list
-from mcjax.core.pytree import PyTree, named_leaves
+from mcjax.core.pytree import PyTree, entries
 from mcjax.diagnostics.quantities import Quantities, as_names, host_array, locate
 from mcjax.driver.result import Result
 from mcjax.driver.scan import Trace
@@ -115,7 +115,6 @@ class Sample:
 
     def _divergences(self, info: Any) -> np.ndarray:
         diverged = np.zeros(self.shape, bool)
-        for name, flags in named_leaves(info).items():
-            if name.rpartition(".")[2] == "diverged":
-                diverged |= np.asarray(flags).reshape(*self.shape, -1).any(axis=-1)
+        for flags in entries(info, "diverged"):
+            diverged |= np.asarray(flags).reshape(*self.shape, -1).any(axis=-1)
         return diverged

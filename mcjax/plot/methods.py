@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mcjax.core import checks
-from mcjax.core.pytree import named_leaves, ravel
+from mcjax.core.pytree import last_name, named_leaves, ravel
 from mcjax.diagnostics.calibration import Calibration
 from mcjax.diagnostics.quantities import fraction, host_array
 from mcjax.plot import canvas
@@ -60,7 +60,7 @@ def _swap_records(result: Any) -> tuple[np.ndarray, np.ndarray | None]:
     trips = None
     if hasattr(result, "draws") or hasattr(result, "_fields"):
         entries = named_leaves(getattr(result, "info", result))
-        found = [name for name in entries if name.rpartition(".")[2] == "swap_probability"]
+        found = [name for name in entries if last_name(name) == "swap_probability"]
         if len(found) != 1:
             raise ValueError(
                 f"result must hold the info of one ParallelTempering, but holds {len(found)}. Run it without "

@@ -13,7 +13,7 @@ from mcjax.core import checks, random
 from mcjax.core.compilation import reusable
 from mcjax.core.kernel import Kernel, LogDensity, as_kernel, nested
 from mcjax.core.positions import leading_size
-from mcjax.core.pytree import PyTree, named_leaves, ravel
+from mcjax.core.pytree import PyTree, entries, ravel
 from mcjax.driver.chains import check_starts
 from mcjax.driver.trouble import MESSAGES
 
@@ -56,17 +56,13 @@ def quantities(values: PyTree) -> jax.Array:
     return flat.astype(jnp.result_type(flat, jnp.float32))
 
 
-def _named(info: Any, *names: str) -> list[Any]:
-    return [leaf for path, leaf in named_leaves(info).items() if path.rpartition(".")[2] in names]
-
-
 def _evaluations(name: str, kernel: Kernel, info: Any) -> Any:
     """What a step's info says it cost, or 1. A composite's info does not say how often each part ran."""
-    counts = _named(info, *_COUNTS)
+    counts = entries(info, *_COUNTS)
     if (
         any(len(path) > 1 for path, _ in jax.tree.leaves_with_path(info))
-        or any(map(np.ndim, counts + _named(info, "accepted")))
-        or (not _named(info, "num_gradients") and any(isinstance(part, Repeat) for part in nested(kernel)))
+        or any(map(np.ndim, counts + entries(info, "accepted")))
+        or (not entries(info, "num_gradients") and any(isinstance(part, Repeat) for part in nested(kernel)))
     ):
         raise ValueError(
             f"{name} has several parts, turns or walkers, so its info does not tell the cost of a step. "
@@ -76,7 +72,7 @@ def _evaluations(name: str, kernel: Kernel, info: Any) -> Any:
 
 
 def _acceptance(info: Any) -> Any:
-    rates = _named(info, "acceptance_probability") or _named(info, "accepted")
+    rates = entries(info, "acceptance_probability") or entries(info, "accepted")
     return jnp.mean(rates[0]) if len(rates) == 1 else jnp.nan
 
 
@@ -138,7 +134,7 @@ class Chains:
             cost = _evaluations(self._name, kernel, info) if self._cost is None else self._cost(info)
             if np.ndim(cost):
                 raise ValueError(f"cost must return one number, but returned shape {np.shape(cost)}.")
-            flags = {kind: _named(info, kind) for kind in MESSAGES}
+            flags = {kind: entries(info, kind) for kind in MESSAGES}
             terms = Batches(
                 jnp.stack([y, y**2, y**3, y**4]),
                 jnp.stack([y - old, y**2 - old**2]) ** 2,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from mcjax.compose.handover import cached_logdensity
 from mcjax.core import random
 from mcjax.core.kernel import LogDensity
-from mcjax.core.pytree import PyTree, named_leaves, ravel
+from mcjax.core.pytree import PyTree, entries, ravel
 from mcjax.core.random import Key
 from mcjax.smc.moves import centre_and_spread
 
@@ -26,15 +26,6 @@ class Tally(NamedTuple):
     moved: jax.Array
     """The fraction of particles that ended somewhere else."""
     nonfinite: jax.Array
-
-
-def entries(info: Any, name: str) -> list[jax.Array]:
-    """The leaves of that name, at any depth of an info."""
-    return [
-        leaf
-        for label, leaf in named_leaves(info, root="info").items()
-        if label.endswith(f".{name}") or label == name
-    ]
 
 
 def any_nonfinite(info: Any) -> jax.Array:

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import mcjax
+from mcjax.core.pytree import named_leaves
 from mcjax.driver import checkpoint
 from mcjax.driver.chains import Chains
 from tests.driver.children import STARTS, log_gamma, long_run
@@ -282,3 +283,27 @@ def test_version_1_opens_whole_and_resumes(tmp_path):
         np.testing.assert_array_equal(stored.state.position[name], stored.draws[name][:, -1])
         np.testing.assert_array_equal(resumed.draws[name][:, :10], stored.draws[name])
         np.testing.assert_allclose(resumed.draws[name], fresh.draws[name], atol=1e-9)
+
+
+def test_an_entry_called_value_keeps_its_name_and_resumes_from_the_releases_file(tmp_path, monkeypatch):
+    def run(path, num_draws):
+        walk = mcjax.RandomWalk(lambda p: log_gamma(p["a"]["value"]), 1.0)
+        return mcjax.run(walk, {"a": {"value": STARTS[:, 0]}}, 0, num_draws=num_draws, checkpoint=path)
+
+    def without_value(tree):
+        return {name.removesuffix(".value"): leaf for name, leaf in named_leaves(tree).items()}
+
+    def as_released(tree, numbers=None, describe=checkpoint.trees.describe):
+        found = describe(tree, numbers)
+        return {k: v for k, v in found.items() if k != "box"} if isinstance(found, dict) else found
+
+    with monkeypatch.context() as release:  # It took any lone `value` for Flax's, and left it out of names.
+        release.setattr(checkpoint.trees, "describe", as_released)
+        release.setattr(checkpoint, "named_leaves", without_value)
+        run(tmp_path, 20)
+    assert list(mcjax.load(tmp_path).summary().names) == ["a"]
+    resumed = run(tmp_path, 40)
+    assert resumed.resumed
+    assert_identical(resumed, run(None, 40))
+    assert list(resumed.summary().names) == list(mcjax.load(tmp_path).summary().names) == ["a.value"]
+    np.testing.assert_array_equal(np.load(tmp_path / "draws.a.npy").T, resumed.draws["a"]["value"])
