@@ -27,8 +27,8 @@ _WRONG = 0.1  # of all the mass. A run reports no errors that could cover a faul
 _APART = 1.2  # the R-hat at which about a third of the variance lies between chains
 
 _REMEDY = (
-    "Run ten times as long, with as much more burn_in, and compare runs that start in different modes. If "
-    "they still differ, add a move that jumps between the modes."
+    "Run far longer, with more burn_in, and compare runs that start in different modes. If they differ, "
+    "weigh each mode by its evidence, from smc.sample with the prior confined to it."
 )
 
 

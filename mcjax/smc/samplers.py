@@ -250,8 +250,8 @@ def _report(crossing: Crossing, modes: Modes | None = None) -> None:
     elif modes is not None and modes.doubtful:
         checks.warn(
             f"The modes' weights are unreliable. {modes.describe()} Tempering brought too few particles to "
-            "some mode, so the evidence may be off too. Use ten times as many particles. If the warning "
-            "stays, sample each mode under a prior confined to it, and compare their evidences."
+            "some mode, so the evidence may be off too. Run once for each mode, with the prior confined to "
+            "it, and weigh it by its evidence times its prior probability. More particles help, but slowly."
         )
     elif _disagree(islands, np):
         checks.warn(
