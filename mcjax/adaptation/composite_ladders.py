@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from mcjax.adaptation.composite import UnknownStart, part_tuner, tunes, update_where
 from mcjax.adaptation.tuner import Options, Stage, Step, Tuner, median, tuner_for
 from mcjax.compose.parallel_tempering import ParallelTempering
-from mcjax.compose.settings import Settings, member
 from mcjax.compose.simulated_tempering import SimulatedTempering
 from mcjax.compose.sweep import Sweep
 from mcjax.core.kernel import Kernel
 from mcjax.core.pytree import PyTree, evolve, select
+from mcjax.core.tunable import Settings, member
 from mcjax.mcmc.random_walk import RandomWalk
 
 

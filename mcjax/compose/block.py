@@ -13,6 +13,7 @@ from mcjax.core.kernel import Kernel, LogDensity, as_kernel, nested
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, settle
 from mcjax.core.random import Key
+from mcjax.core.tunable import Part, Tunable, made_of
 from mcjax.mcmc.finite_gibbs import FiniteGibbs
 
 
@@ -88,6 +89,10 @@ class Block(Wrapper):
         except TypeError as error:
             raise TypeError(f"In the block {self.block}: {error}") from None
         return in_precision_of(position, holder.put(position, held))
+
+    @property
+    def tunable(self) -> Tunable | None:
+        return made_of(Part("kernel", states=lambda states: states.inner))
 
     def init(self, position: PyTree, key: Key) -> BlockState:
         position = jax.tree.map(jnp.asarray, self.cast(position))

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.compose.block import Block
-from mcjax.compose.settings import member
 from mcjax.core.kernel import Kernel, nested
 from mcjax.core.pytree import PyTree
+from mcjax.core.tunable import member
 from mcjax.mcmc.gaussian_gibbs import GaussianGibbs
 from mcjax.mcmc.hit_and_run import HitAndRun
 

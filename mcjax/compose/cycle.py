@@ -12,6 +12,7 @@ from mcjax.core import checks, random
 from mcjax.core.kernel import Kernel
 from mcjax.core.pytree import pytree_dataclass, settle, static
 from mcjax.core.random import Key
+from mcjax.core.tunable import Part, Tunable, made_of
 
 
 @pytree_dataclass
@@ -47,6 +48,13 @@ class Cycle(Parts):
                 "order must be 'fixed', 'palindromic' or 'permuted'. For a random scan, use Mixture."
             )
         settle(self, order=checks.choice("order", order, ("fixed", "palindromic", "permuted")))
+
+    @property
+    def tunable(self) -> Tunable | None:
+        def part(index: int) -> Part:
+            return Part(f"kernels.{index}", states=lambda s: s.parts[index], info=lambda info: info[index])
+
+        return made_of(*(part(index) for index in range(len(self.kernels))))
 
     def __call__(self, state: PartsState, key: Key) -> tuple[PartsState, tuple[Any, ...]]:
         if self.order == "permuted":

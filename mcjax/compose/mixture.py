@@ -16,6 +16,7 @@ from mcjax.core.kernel import Kernel, LogDensity, State
 from mcjax.core.positions import conform
 from mcjax.core.pytree import PyTree, pytree_dataclass, settle, static
 from mcjax.core.random import Key
+from mcjax.core.tunable import Part, Tunable, made_of
 from mcjax.mcmc.metropolis_hastings import MetropolisHastings
 
 
@@ -70,6 +71,18 @@ class Mixture(Parts):
     def __init__(self, *kernels: Any, weights: Any = None) -> None:
         self._adopt(kernels)
         settle(self, weights=as_probabilities(weights, len(self.kernels), "kernels"))
+
+    @property
+    def tunable(self) -> Tunable | None:
+        def part(index: int) -> Part:
+            return Part(
+                f"kernels.{index}",
+                states=lambda s: s.parts[index],
+                info=lambda info: info.parts[index],
+                ran=lambda _, info: info.chosen == index,
+            )
+
+        return made_of(*(part(index) for index in range(len(self.kernels))))
 
     def __call__(self, state: PartsState, key: Key) -> tuple[PartsState, ChoiceInfo]:
         choice_key, key = random.split(key)

@@ -16,6 +16,7 @@ from mcjax.core.accept import accept
 from mcjax.core.kernel import Kernel, LogDensity, State, nested
 from mcjax.core.pytree import PyTree, pytree_dataclass
 from mcjax.core.random import Key
+from mcjax.core.tunable import Part, Tunable, made_of
 from mcjax.diagnostics.health import Symptom
 from mcjax.driver.result import Result
 from mcjax.driver.review import Reviewer
@@ -91,6 +92,16 @@ class ParallelTempering(Ladder, Reviewer):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice("swaps", self.swaps, ("even_odd", "random_pair"))
+
+    @property
+    def tunable(self) -> Tunable | None:
+        levels = Part(
+            "kernel",
+            states=lambda states: states.replicas,
+            info=lambda info: info.levels,
+            members=lambda _: len(self.betas),
+        )
+        return made_of(levels, fields=("betas",))
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
         if not isinstance(transform, Temper | Pullback):

@@ -10,6 +10,7 @@ from mcjax.core import checks, random
 from mcjax.core.kernel import as_kernel
 from mcjax.core.pytree import pytree_dataclass, settle, static
 from mcjax.core.random import Key
+from mcjax.core.tunable import Part, made_of
 
 
 @pytree_dataclass
@@ -32,6 +33,8 @@ class Repeat(ThinWrapper):
 
     kernel: Any
     num_steps: int = static()
+
+    tunable = made_of(Part("kernel"))
 
     def __post_init__(self) -> None:
         settle(self, kernel=as_kernel(self.kernel), num_steps=checks.count("num_steps", self.num_steps))

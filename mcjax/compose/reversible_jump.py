@@ -23,6 +23,7 @@ from mcjax.core.kernel import Kernel, LogDensity, State, as_kernel, evaluate
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, recast, select, settle, size
 from mcjax.core.random import Key
+from mcjax.core.tunable import Part, Tunable, made_of
 from mcjax.driver.chains import check_own_starts
 
 
@@ -152,6 +153,18 @@ class ReversibleJump(Kernel):
             raise ValueError(f"position['model'] must be an integer from 0 to {count - 1}, but is {model}.")
         pairs = zip(self.models, position["parameters"], strict=True)
         return {"model": model, "parameters": tuple(kernel.cast(theta) for kernel, theta in pairs)}
+
+    @property
+    def tunable(self) -> Tunable | None:
+        def part(index: int) -> Part:
+            return Part(
+                f"models.{index}",
+                states=lambda s: s.parts[index],
+                info=lambda info: info.parts[index],
+                ran=lambda s, info: (s.position["model"] == index) & ~info.birth & ~info.death,
+            )
+
+        return made_of(*(part(index) for index in range(len(self.models))))
 
     def init(self, position: PyTree, key: Key) -> JumpState:
         position = jax.tree.map(jnp.asarray, self.cast(position))

@@ -1,30 +1,21 @@
 """One kernel with other settings for each coordinate of a sweep, or each level of a ladder."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks
 from mcjax.core.positions import as_arrays
-from mcjax.core.pytree import evolve
-
-Settings = dict[str, Any]
-
-
-def _child(node: Any, name: str) -> Any:
-    if type(node) is tuple:
-        return node[int(name)] if name.isdigit() and int(name) < len(node) else None
-    return getattr(node, name, None)
+from mcjax.core.tunable import Settings, replaced, setting
 
 
 def _full_path(node: Any, path: str) -> str:
     """The path, with the steps into any `Block`, `Repeat` and the like written out."""
     name, _, rest = path.partition(".")
-    if _child(node, name) is None:
+    if setting(node, name) is None:
         if not hasattr(node, "kernel"):
             raise ValueError(
                 f"settings names {name!r}, which {type(node).__name__} does not have. Name a field of the "
@@ -35,27 +26,7 @@ def _full_path(node: Any, path: str) -> str:
         f.name == name and f.metadata.get("static") for f in dataclasses.fields(node)
     ):
         raise ValueError(f"settings names {name!r}, which shapes the compiled program and cannot vary.")
-    return f"{name}.{_full_path(_child(node, name), rest)}" if rest else name
-
-
-def _replace(node: Any, path: list[str], value: Any, rebuild: Callable[..., Any]) -> Any:
-    if not path:
-        return value
-    name, *rest = path
-    value = _replace(_child(node, name), rest, value, rebuild)
-    if type(node) is tuple:
-        return (*node[: int(name)], value, *node[int(name) + 1 :])
-    if hasattr(node, "_replace"):
-        return node._replace(**{name: value})
-    return (rebuild if dataclasses.is_dataclass(node) and not rest else evolve)(node, **{name: value})
-
-
-def member(kernel: Any, settings: Settings, index: Any) -> Any:
-    """The kernel with row `index` of each setting."""
-    for path, values in settings.items():
-        row = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], values)
-        kernel = _replace(kernel, path.split("."), row, evolve)
-    return kernel
+    return f"{name}.{_full_path(setting(node, name), rest)}" if rest else name
 
 
 def as_settings(kernel: Any, settings: Any) -> Settings:
@@ -75,7 +46,7 @@ def as_settings(kernel: Any, settings: Any) -> Settings:
             rows = np.asarray(values)
             flat = rows.reshape(len(rows), -1)
             for index in (flat.min(1).argmin(), flat.max(1).argmax()):
-                _replace(kernel, path.split("."), rows[index], dataclasses.replace)
+                replaced(kernel, path, rows[index], dataclasses.replace)
     return settings
 
 

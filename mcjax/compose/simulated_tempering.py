@@ -16,6 +16,7 @@ from mcjax.core import checks, random
 from mcjax.core.kernel import LogDensity, LoopKernel
 from mcjax.core.pytree import PyTree, pytree_dataclass, select, settle
 from mcjax.core.random import Key
+from mcjax.core.tunable import Part, Tunable, made_of
 from mcjax.diagnostics.health import Symptom
 from mcjax.driver.result import Result
 from mcjax.driver.review import Reviewer
@@ -92,6 +93,18 @@ class SimulatedTempering(Ladder, LoopKernel, Reviewer):
         settle(self, log_weights=weights)
         if not checks.is_traced(self.max_steps):
             settle(self, max_steps=checks.count("max_steps", self.max_steps))
+
+    @property
+    def tunable(self) -> Tunable | None:
+        levels = Part(
+            "kernel",
+            states=lambda states: states.inner,
+            info=lambda info: info.levels,
+            ran=lambda _, info: info.visits > 0,
+            members=lambda _: len(self.betas),
+            shares_state=True,
+        )
+        return made_of(levels, fields=("log_weights",))
 
     def init(self, position: PyTree, key: Key) -> TemperingState:
         return self._state(0, self._at(0).init(self.cast(position), key))

@@ -1,6 +1,7 @@
 """A kernel on each coordinate in turn, as one loop."""
 
 from dataclasses import KW_ONLY
+from operator import getitem
 from typing import Any
 
 import jax
@@ -12,12 +13,14 @@ from mcjax.compose.bounds import within_bounds
 from mcjax.compose.gibbs import Gibbs
 from mcjax.compose.handover import BlockState, ChoiceInfo, cached_logdensity, with_logdensity
 from mcjax.compose.selection import Condition, Selection
-from mcjax.compose.settings import as_settings, check_rows, member
+from mcjax.compose.settings import as_settings, check_rows
 from mcjax.core import checks, random
 from mcjax.core.kernel import Kernel, as_kernel, nested
 from mcjax.core.pytree import PyTree, pytree_dataclass, ravel, settle, size, static, unravel_like
 from mcjax.core.random import Key
+from mcjax.core.tunable import Part, Tunable, made_of, member
 from mcjax.mcmc.ensemble import EnsembleKernel
+from mcjax.mcmc.random_walk import RandomWalk
 
 ORDERS = ("fixed", "palindromic", "permuted", "random")
 
@@ -77,6 +80,32 @@ class Sweep(Wrapper):
         settle(
             self, _reach=0 if self.blocks is None or checks.is_traced(self.blocks) else int(self.blocks.max())
         )
+
+    @property
+    def tunable(self) -> Tunable | None:
+        def count(states: BlockState) -> int:
+            return self._count(jax.tree.map(lambda leaf: leaf[0], states.position))
+
+        def turns(info: ChoiceInfo) -> jax.Array:
+            """A turn that each block took, or -1."""
+            num_blocks = (
+                (info.chosen.shape[1] + 1) // 2 if self.order == "palindromic" else info.chosen.shape[1]
+            )
+            return jax.vmap(lambda chosen: jnp.full(num_blocks, -1).at[chosen].max(jnp.arange(len(chosen))))(
+                info.chosen
+            )
+
+        is_walk = self.blocks is None and isinstance(self.kernel, RandomWalk)
+        blocks = Part(
+            "kernel",
+            states=lambda states: states.inner,
+            info=lambda info: jax.tree.map(lambda leaf: jax.vmap(getitem)(leaf, turns(info)), info.parts),
+            ran=lambda _, info: turns(info) >= 0,
+            members=count,
+            shares_state=True,
+            acceptance=0.44 if is_walk else None,  # the optimum in one dimension
+        )
+        return made_of(blocks)
 
     def cast(self, position: PyTree) -> PyTree:
         if not isinstance(self.kernel, Gibbs):

@@ -12,12 +12,13 @@ from mcjax.compose.auxiliary import estimator_key, estimators
 from mcjax.compose.block import Wrapper
 from mcjax.compose.handover import all_same, cached_logdensity, target_of, with_logdensity
 from mcjax.compose.selection import Condition
-from mcjax.compose.settings import as_settings, check_rows, member
+from mcjax.compose.settings import as_settings, check_rows
 from mcjax.compose.transformed import Pullback
 from mcjax.core import checks, random
 from mcjax.core.kernel import Kernel, LogDensity, as_kernel, evaluate, nested
 from mcjax.core.pytree import PyTree, Scalar, evolve, pytree_dataclass, settle
 from mcjax.core.random import Key
+from mcjax.core.tunable import member
 from mcjax.mcmc.arguments import takes
 from mcjax.mcmc.ensemble import EnsembleKernel, Product
 

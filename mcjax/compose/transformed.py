@@ -17,6 +17,7 @@ from mcjax.core.positions import as_arrays, conform
 from mcjax.core.pytree import PyTree, pytree_dataclass, select, settle
 from mcjax.core.random import Key
 from mcjax.core.transforms import Constrain, Unconstrained, align
+from mcjax.core.tunable import Part, Tunable, made_of
 from mcjax.driver.chains import check_starts
 
 
@@ -111,6 +112,10 @@ class Transformed(Wrapper):
         return (
             as_arrays(position, continuous=True) if self.constraints is None else self.kernel.cast(position)
         )
+
+    @property
+    def tunable(self) -> Tunable | None:
+        return made_of(Part("kernel", states=lambda states: states.inner))
 
     def init(self, position: PyTree, key: Key) -> TransformedState:
         position = jax.tree.map(jnp.asarray, self.cast(position))

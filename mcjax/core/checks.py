@@ -5,6 +5,7 @@ import inspect
 import numbers
 import os
 import re
+import types
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
@@ -26,10 +27,14 @@ class SamplingWarning(UserWarning):
     """A computation finished, but its results may not be trustworthy."""
 
 
+def is_in_package(code: types.CodeType) -> bool:
+    return code.co_filename.startswith(_PACKAGE + os.sep)
+
+
 def warn(message: str) -> None:
     """Issue a `SamplingWarning` that points at the caller's own line."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and is_in_package(frame.f_code):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SamplingWarning, stacklevel=level)
 

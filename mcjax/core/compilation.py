@@ -127,7 +127,10 @@ class Routine:
         abstract(functions)
         self._arguments, self._functions = abstract(bare), tracing.Functions(functions)
         self._is_nested = is_staged(bare, functions)
-        context, key = _context().number, (function, settings, signature(bare))
+        context, key = (
+            _context().number,
+            (function, settings, signature(bare), jax.config.jax_default_prng_impl),
+        )  # type: ignore[attr-defined]
         self._is_plain = tracing.is_plain(key)
         program = _find(context, key, self._functions) if self._is_plain else None
         if program is None:

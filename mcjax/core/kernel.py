@@ -11,6 +11,7 @@ from mcjax.core import checks
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass
 from mcjax.core.random import Key
+from mcjax.core.tunable import Tunable, by_convention
 
 LogDensity = Callable[[PyTree], Any]
 
@@ -56,6 +57,11 @@ class Kernel:
 
     continuous: ClassVar[bool] = False
     """Whether the kernel moves floating-point variables only."""
+
+    @property
+    def tunable(self) -> Tunable | None:
+        """What warm-up may set: by default a `step_size` field, and a `metric` field if there is one."""
+        return by_convention(self)
 
     def init(self, position: PyTree, key: Key) -> Any:
         """The state at `position`. Its `position` field is the position."""
@@ -138,6 +144,10 @@ class _Adopted(Kernel):
     """A user's object that has only `init` and `__call__`."""
 
     kernel: Any
+
+    @property
+    def tunable(self) -> Tunable | None:
+        return by_convention(self, "kernel.")
 
     @property
     def logdensity(self) -> LogDensity:

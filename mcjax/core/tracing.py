@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Primitive, set_current_trace, take_current_trace
 
-from mcjax.core import jaxprs
+from mcjax.core import checks, jaxprs
 from mcjax.core.pytree import PyTree, Static, freeze, thaw
 
 _SCALARS = (bool, int, float, complex, str, type(None))
@@ -70,7 +70,7 @@ def is_plain(value: Any) -> bool:
     if isinstance(value, type):
         return _holds_no_code(value)
     if isinstance(value, types.FunctionType):
-        return _is_ours(value)
+        return _is_ours(value) and checks.is_in_package(value.__code__)  # functools.wraps copies the module
     if not _holds_no_code(type(value)):
         return False
     if isinstance(value, dict | tuple | list):

@@ -11,10 +11,23 @@ from mcjax.core import checks, random
 from mcjax.core.accept import AcceptInfo, accept
 from mcjax.core.kernel import Kernel, LogDensity, State, evaluate
 from mcjax.core.metric import as_metric
-from mcjax.core.pytree import PyTree, pytree_dataclass, ravel, settle, unravel_like
+from mcjax.core.pytree import PyTree, namespace, pytree_dataclass, ravel, settle, unravel_like
 from mcjax.core.random import Key
+from mcjax.core.tunable import Tunable
 from mcjax.mcmc.arguments import check_fits, check_square, finite, per_coordinate
 from mcjax.mcmc.preconditioned import start
+
+
+class _Angle(Tunable):
+    """The step is tan θ, where the coefficient is cos θ."""
+
+    def log_length(self, step: Any) -> Any:
+        xp = namespace(step)
+        return xp.log(xp.tan(xp.arccos(xp.clip(abs(step), 1e-3, 1 - 1e-6))))
+
+    def stretched(self, step: Any, log_factor: Any) -> Any:
+        xp = namespace(step, log_factor)
+        return xp.clip(xp.cos(xp.arctan(xp.exp(self.log_length(step) + log_factor))), 1e-3, 1 - 1e-6)
 
 
 @pytree_dataclass
@@ -47,6 +60,10 @@ class Autoregressive(Kernel):
     scale: Any = None
 
     continuous = True
+
+    @property
+    def tunable(self) -> Tunable | None:
+        return _Angle("coefficient", acceptance=0.25, metric=None) if self.scale is None else None
 
     def __post_init__(self) -> None:
         checks.function("logdensity", self.logdensity)

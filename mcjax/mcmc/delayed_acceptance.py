@@ -11,7 +11,9 @@ from mcjax.core.accept import accept
 from mcjax.core.kernel import Kernel, LogDensity, as_kernel, evaluate, nested
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, recast, settle
 from mcjax.core.random import Key
+from mcjax.core.tunable import Tunable
 from mcjax.mcmc.finite_gibbs import EitherWayGibbs, FiniteGibbs
+from mcjax.mcmc.random_walk import RandomWalk
 
 
 class DelayedState(NamedTuple):
@@ -59,6 +61,11 @@ class DelayedAcceptance(Kernel):
 
     logdensity: LogDensity
     kernel: Any
+
+    @property
+    def tunable(self) -> Tunable | None:
+        is_walk = isinstance(self.kernel, RandomWalk)
+        return Tunable("kernel.scale", acceptance=0.234, metric="kernel.metric") if is_walk else None
 
     def __post_init__(self) -> None:
         if isinstance(self.logdensity, Kernel):

@@ -11,6 +11,7 @@ from mcjax.core.accept import accept
 from mcjax.core.kernel import LogDensity
 from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, settle
 from mcjax.core.random import Key
+from mcjax.core.tunable import Tunable
 from mcjax.mcmc.integrators import DIVERGENCE, Hamiltonian, Leapfrog, explain
 from mcjax.mcmc.preconditioned import GradientKernel
 
@@ -21,6 +22,8 @@ class HMCState(NamedTuple):
     gradient: PyTree
     momentum: jax.Array
     """The whitened momentum at the end of the last accepted trajectory. Only warm-up reads it."""
+    origin: jax.Array
+    """The flat position from which the last step set out. Only warm-up reads it."""
 
 
 class HMCInfo(NamedTuple):
@@ -62,6 +65,8 @@ class HMC(GradientKernel):
     jitter: Scalar = 0.0
     integrator: Any = field(default_factory=Leapfrog)
 
+    tunable = Tunable(acceptance=0.8, fields=("num_leapfrog", "jitter", "integrator.frequency"))
+
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.function("integrator", self.integrator)
@@ -71,7 +76,8 @@ class HMC(GradientKernel):
 
     def init(self, position: PyTree, key: Key) -> HMCState:
         state = super().init(position, key)
-        return HMCState(*state, momentum=jnp.zeros_like(ravel(state.position)))  # type: ignore[call-arg,misc]
+        flat = ravel(state.position)
+        return HMCState(*state, momentum=jnp.zeros_like(flat), origin=flat)  # type: ignore[call-arg,misc]
 
     def __call__(self, state: HMCState, key: Key) -> tuple[HMCState, HMCInfo]:
         momentum, (uniform, shortening) = random.normal_and_uniform(key, ravel(state.position), 2)
@@ -89,7 +95,8 @@ class HMC(GradientKernel):
         kinetic_fall = jnp.sum(momentum**2 - last.squared_momentum) / 2
         kinetic_fall = jnp.where(jnp.isfinite(kinetic_fall), kinetic_fall, jnp.nan)
         energy_error = first.logdensity - last.logdensity - kinetic_fall
-        state, info = accept(state, HMCState(*hamiltonian.leave(last), last.momentum), kinetic_fall, uniform)
+        proposed = HMCState(*hamiltonian.leave(last), last.momentum, first.position)
+        state, info = accept(state._replace(origin=first.position), proposed, kinetic_fall, uniform)
         failure = explain(info.nonfinite | ~(energy_error < DIVERGENCE), jnp.sum(momentum**2) / 2, last)
         return state, HMCInfo(
             accepted=info.accepted,

@@ -12,6 +12,7 @@ from mcjax.core.kernel import GradientState, LogDensity, differentiate
 from mcjax.core.metric import as_metric
 from mcjax.core.pytree import PyTree, Scalar, evolve, pytree_dataclass, ravel, settle, unravel_like
 from mcjax.core.random import Key
+from mcjax.core.tunable import Tunable
 from mcjax.mcmc.adjustment import MALAInfo, unadjusted
 from mcjax.mcmc.arguments import step_or_schedule
 from mcjax.mcmc.preconditioned import GradientKernel
@@ -69,6 +70,8 @@ class ULA(_Langevin):
 
     reversible = False
 
+    tunable = None
+
     def __post_init__(self) -> None:
         checks.function("logdensity", self.logdensity)
         settle(self, step_size=step_or_schedule(self.step_size), metric=as_metric(self.metric))
@@ -111,6 +114,8 @@ class MALA(_Langevin):
     >>> bool(0 < info.acceptance_probability <= 1)
     True
     """
+
+    tunable = Tunable(acceptance=0.574, power=2)
 
     def __call__(self, state: GradientState, key: Key) -> tuple[GradientState, MALAInfo]:
         noise, (uniform,) = random.normal_and_uniform(key, ravel(state.position))

@@ -13,6 +13,7 @@ from mcjax.core import checks, random
 from mcjax.core.kernel import Kernel, LogDensity, differentiate, evaluate
 from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, settle, static, unravel_like
 from mcjax.core.random import Key
+from mcjax.core.tunable import Tunable
 from mcjax.mcmc.adjustment import conclude
 
 
@@ -47,6 +48,10 @@ class _Manifold(Kernel):
     adjusted: bool
 
     continuous = True
+
+    @property
+    def tunable(self) -> Tunable | None:
+        return Tunable(acceptance=0.574, power=2, metric=None) if self.adjusted else None
 
     def __post_init__(self) -> None:
         checks.function("logdensity", self.logdensity)

@@ -11,6 +11,7 @@ from mcjax.core import checks, random
 from mcjax.core.kernel import GradientState, LogDensity, LoopKernel
 from mcjax.core.pytree import Scalar, pytree_dataclass, ravel, select, settle, static
 from mcjax.core.random import Key
+from mcjax.core.tunable import Tunable
 from mcjax.mcmc.integrators import DIVERGENCE, Hamiltonian, Leapfrog, PhasePoint, explain
 from mcjax.mcmc.preconditioned import GradientKernel
 
@@ -108,6 +109,8 @@ class NUTS(GradientKernel, LoopKernel):
     metric: Any = None
     max_depth: int = static(default=10)
     integrator: Any = field(default_factory=Leapfrog)
+
+    tunable = Tunable(acceptance=0.8, fields=("integrator.frequency",))
 
     def __post_init__(self) -> None:
         super().__post_init__()

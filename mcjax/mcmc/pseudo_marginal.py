@@ -11,6 +11,7 @@ from mcjax.core.accept import AcceptInfo, accept
 from mcjax.core.kernel import Kernel, LogDensity, State, as_kernel, evaluate, nested
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, settle
 from mcjax.core.random import Key
+from mcjax.core.tunable import Tunable
 from mcjax.mcmc.arguments import takes
 from mcjax.mcmc.autoregressive import Autoregressive
 from mcjax.mcmc.independence import Independence
@@ -65,6 +66,13 @@ class PseudoMarginal(Kernel):
     """
 
     kernel: Any
+
+    @property
+    def tunable(self) -> Tunable | None:
+        # Noise caps the acceptance rate, so steering that to 0.234 could shrink the step to nothing. The best
+        # step hardly depends on the noise. Under 7% is accepted only while the metric is far too wide.
+        walk = Tunable("kernel.scale", acceptance=0.07, metric="kernel.metric", best=2.5)
+        return walk if isinstance(self.kernel, RandomWalk) else None
 
     def __post_init__(self) -> None:
         settle(self, kernel=as_kernel(self.kernel))

@@ -12,6 +12,7 @@ from mcjax.core.kernel import Kernel, LogDensity, State, evaluate
 from mcjax.core.metric import as_metric
 from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, settle, unravel_like
 from mcjax.core.random import Key
+from mcjax.core.tunable import Tunable
 from mcjax.mcmc.arguments import check_fits, per_coordinate
 from mcjax.mcmc.preconditioned import start
 
@@ -42,6 +43,8 @@ class RandomWalk(Kernel):
     degrees_of_freedom: Scalar = 3.0
 
     continuous = True
+
+    tunable = Tunable("scale", acceptance=0.234)
 
     def __post_init__(self) -> None:
         checks.function("logdensity", self.logdensity)

@@ -75,6 +75,7 @@ class SGLD(Kernel):
 
     continuous = True
     reversible = False
+    tunable = None
 
     def __post_init__(self) -> None:
         checks.function("logprior", self.logprior)

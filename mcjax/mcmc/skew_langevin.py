@@ -11,6 +11,7 @@ from mcjax.core import checks, random
 from mcjax.core.kernel import LogDensity, differentiate
 from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, settle, static, unravel_like
 from mcjax.core.random import Key
+from mcjax.core.tunable import Tunable
 from mcjax.mcmc.adjustment import LangevinInfo, conclude
 from mcjax.mcmc.arguments import check_square, finite
 from mcjax.mcmc.preconditioned import GradientKernel
@@ -54,6 +55,10 @@ class SkewLangevin(GradientKernel):
     adjusted: bool = static(default=True)
 
     reversible = False
+
+    @property
+    def tunable(self) -> Tunable | None:
+        return Tunable(acceptance=0.574, power=2) if self.adjusted else None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -12,6 +12,7 @@ from mcjax.core.kernel import LogDensity, LoopKernel, State, evaluate
 from mcjax.core.metric import as_metric
 from mcjax.core.pytree import PyTree, pytree_dataclass, ravel, select, settle, size, static, unravel_like
 from mcjax.core.random import Key
+from mcjax.core.tunable import Tunable
 from mcjax.mcmc.arguments import check_fits, per_coordinate
 from mcjax.mcmc.preconditioned import start
 
@@ -108,6 +109,8 @@ class Slice(LoopKernel):
     max_steps: int = static(default=256)
 
     continuous = True
+
+    tunable = Tunable("width", acceptance=0.45)
 
     def __post_init__(self) -> None:
         checks.function("logdensity", self.logdensity)

@@ -10,6 +10,7 @@ from mcjax.core import checks, random
 from mcjax.core.kernel import LogDensity, differentiate
 from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, settle, static, unravel_like
 from mcjax.core.random import Key
+from mcjax.core.tunable import Tunable
 from mcjax.mcmc.adjustment import LangevinInfo, conclude
 from mcjax.mcmc.preconditioned import GradientKernel
 
@@ -51,6 +52,10 @@ class UnderdampedLangevin(GradientKernel):
     adjusted: bool = static(default=True)
 
     reversible = False
+
+    @property
+    def tunable(self) -> Tunable | None:
+        return Tunable(acceptance=0.9) if self.adjusted else None
 
     def __post_init__(self) -> None:
         super().__post_init__()
