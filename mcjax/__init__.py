@@ -20,7 +20,7 @@ from mcjax.compose.transformed import Transformed
 from mcjax.core import boundary as _boundary
 from mcjax.core.checks import SamplingWarning
 from mcjax.core.estimate import Estimate
-from mcjax.core.kernel import Kernel, LoopKernel
+from mcjax.core.kernel import Footprint, Kernel, LoopKernel
 from mcjax.core.metric import Metric
 from mcjax.core.pytree import pytree_dataclass, static
 from mcjax.driver.checkpoint import CheckpointError
@@ -68,6 +68,7 @@ __all__ = [
     "EnsembleLangevin",
     "Estimate",
     "FiniteGibbs",
+    "Footprint",
     "GaussianFlow",
     "GaussianGibbs",
     "Gibbs",

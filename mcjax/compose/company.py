@@ -1,128 +1,112 @@
-"""Which kernels may take turns with one that runs a particle filter inside its density.
+"""Which kernels may take turns with one that has a `Footprint`.
 
-The chain then lives on pairs (position, the filter's key), with a target that ties the key to whatever
-the filter reads. A kernel that does not see the key cannot move those variables. Nor can it update a
-variable that the density has integrated out, such as the path, since that lags behind the parameters.
-Only an exact draw of the whole of it catches up, so a step must end with that.
+Its chain lives on pairs (x, u), with the law π(x) w(x, u) m(u), where w is the estimate's relative error.
+A kernel that keeps π and does not see u keeps that law only if w does not depend on what it moves. Nor can
+it update a variable that has been integrated out, since that lags behind the others. Either fault is harmless
+if exact draws then replace all that is spoilt, without reading any of it.
 """
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Var, jaxprs_in_params
-from jax.interpreters.partial_eval import dce_jaxpr
 
-from mcjax.compose.auxiliary import estimators
-from mcjax.compose.gibbs import Gibbs
-from mcjax.compose.selection import Everything, Selection
+from mcjax.compose.block import Block
+from mcjax.compose.contracts import InOrder, parts_of
+from mcjax.compose.gibbs import Gibbs, conditional
+from mcjax.compose.selection import Everything
 from mcjax.compose.sweep import Sweep
-from mcjax.core import random
-from mcjax.core.kernel import Kernel, nested
+from mcjax.compose.transformed import Transformed
+from mcjax.core import checks
+from mcjax.core.dependence import Names, dependence
+from mcjax.core.kernel import Kernel
 from mcjax.core.pytree import PyTree, named_leaves
 from mcjax.mcmc.pseudo_marginal import PseudoMarginal
 
-_FILTER = "run_series"  # the name of a filter's compiled program
+_NOISY = (
+    "{other} may move {name!r}, on which the noise of {own} depends. That would bias the draws. Move it with "
+    "another {own} on the same estimator. If the noise does not depend on what moves, give that its own "
+    "entry of a dict position and its own term of the log density, or override {own}.footprint to say so."
+)
+_HIDDEN = (
+    "{other} updates {name!r}, which {own} has integrated out, so {name!r} would lag behind the rest. Draw "
+    "it after {own}, whole, and without reading its old value: Cycle({own}(...), Gibbs(draw, {name!r})), in "
+    "the fixed order. Or use ordinary kernels on the joint density, such as ParticleFilter.log_joint."
+)
 
 
-def check_company(whole: Any, position: PyTree) -> None:
-    """Refuse the parts of a `Cycle` or `Mixture` that would bias a part on a particle filter's estimate."""
-    noisy, owner = estimators(whole), type(whole).__name__
-    others = [kernel for kernel in whole.kernels if not estimators(kernel)]
-    has_gibbs = any(isinstance(part, Gibbs) for part in nested(whole))
-    if not (noisy and (others or has_gibbs)) or (reads := _reads(noisy[0], position)) is None:
-        return
-    names, (read, filtered) = list(named_leaves(position)), reads
-    labels = jax.tree.unflatten(jax.tree.structure(position), map(np.array, range(len(names))))
-    for part, moved in (pair for kernel in others for pair in _moves(kernel, labels)):
-        if shared := sorted(moved & filtered):
-            raise ValueError(
-                f"In this {owner}, {type(part).__name__} may move {names[shared[0]]!r}, which PMMH's filter "
-                "reads. That would bias the draws. Move it with another Block of the same PMMH. If the "
-                "filter does not read the part that moves, give that part its own entry of a dict position, "
-                "and its kernel a Block."
-            )
-        if (unread := sorted(moved - read)) and not hasattr(part, "draw_conditional"):
-            raise ValueError(
-                f"In this {owner}, {type(part).__name__} updates {names[unread[0]]!r}, which PMMH has "
-                "integrated out, so it would lag behind the parameters. For paths and parameters together, "
-                "cycle ParticleGibbs with an ordinary kernel on ParticleFilter.log_joint."
-            )
-    drawn = set().union(*(moved for part, moved in _moves(whole, labels) if isinstance(part, Gibbs))) - read
-    if drawn and (lagging := sorted(_lagging(whole, labels, position, drawn, set()))):
-        raise ValueError(
-            f"In this {owner}, {names[lagging[0]]!r} would lag behind the parameters that PMMH moves. What "
-            "PMMH has integrated out must be drawn after it, whole, and without reading its old value: "
-            "Cycle(pmmh, Gibbs(draw_path, 'path')), in the fixed order."
-        )
+class _Part(NamedTuple):
+    """A kernel, the variables that it may move, and the same of the kernels inside it."""
+
+    kernel: Kernel
+    moves: Names
+    covers: bool  # it moves all their entries
+    direct: bool  # it sees just them, whole and unmapped
+    inside: list["_Part"]
+
+    def turns(self) -> list["_Part"]:
+        return [turn for part in self.inside for turn in part.turns()] or [self]
 
 
-def _lagging(
-    kernel: Any, labels: PyTree, position: PyTree, drawn: set[int], before: set[int], narrows: bool = True
-) -> set[int]:
-    """The leaves that may be out of date after a step. Those in `drawn` are, whenever PMMH has moved."""
-    if isinstance(kernel, PseudoMarginal):
-        return before | drawn
-    parts, labels, narrows = _inside(kernel, labels, narrows)
-    if isinstance(kernel, Gibbs):
-        moved = set(map(int, jax.tree.leaves(labels)))
-        if not narrows:  # it renews only some entries
-            return before
-        traced = jax.make_jaxpr(lambda position: kernel._draw(position, random.as_key(0)))(position).jaxpr
-        _, used = dce_jaxpr(traced, [True] * len(traced.outvars))
-        used = used[len(used) - len(jax.tree.leaves(position)) :]
-        return before | moved if any(used[index] for index in before) else before - moved
+def check_company(kernel: Kernel, position: PyTree) -> None:
+    """Refuse the parts of a `Cycle` or `Mixture` that would bias another. In doubt, warn."""
+    labels = jax.tree.unflatten(jax.tree.structure(position), map(np.array, named_leaves(position)))
+    whole = _part(kernel, labels)
+    turns = whole.turns()
+    sharing = [turn for turn in turns if isinstance(turn.kernel, PseudoMarginal)]  # they have one key
+    for team in [sharing, *([turn] for turn in turns if not isinstance(turn.kernel, PseudoMarginal))]:
+        if not 0 < len(team) < len(turns) or (footprint := team[0].kernel.footprint(position)) is None:
+            continue
+        others = [(t, name) for t in turns if id(t) not in map(id, team) for name in sorted(t.moves)]
+        moved = frozenset().union(*(turn.moves for turn in team))
+        hidden = frozenset(name for _, name in others if name in footprint.integrated_out)
+        noisy = footprint.noise_reads if _spoilt(whole, team, moved, position, spreads=True) else ()
+        for text, names in (_NOISY, noisy), (_HIDDEN, _spoilt(whole, team, hidden, position, spreads=False)):
+            for turn, name in (pair for pair in others if pair[1] in names):
+                own, other = type(team[0].kernel).__name__, type(turn.kernel).__name__
+                message = f"In this {type(kernel).__name__}, {text.format(own=own, other=other, name=name)}"
+                if footprint.certain or (text is _NOISY and turn.covers and name in moved):
+                    raise ValueError(message)
+                checks.warn(f"{message} This is a guess about the estimator, and may be a false alarm.")
 
-    def after(stale: set[int], part: Kernel) -> set[int]:
-        return _lagging(part, labels, position, drawn, stale, narrows)
 
-    orders = {
+def _spoilt(whole: _Part, team: list[_Part], spoils: Names, position: PyTree, *, spreads: bool) -> Names:
+    """What may be off its law after a step, if the team's turns spoil these. Do others' moves spread that?"""
+
+    def after(stale: Names, part: _Part) -> Names:
+        if part.inside:
+            orders = _orders(part)
+            return frozenset().union(*(functools.reduce(after, order, stale) for order in orders))
+        if id(part) in map(id, team):
+            return stale | spoils
+        if stale and part.direct and isinstance(part.kernel, Gibbs):
+            reads = dependence(conditional(part.kernel), position).reads
+            return stale | part.moves if reads & stale else stale - part.moves
+        return stale | part.moves if stale and spreads else stale
+
+    return after(frozenset(), whole)
+
+
+def _orders(part: _Part) -> list[list[_Part]]:
+    """The sequences in which the parts may run; of permutations, one that ends with each."""
+    parts = part.inside
+    return {
         "fixed": [parts],
         "palindromic": [parts + parts[-2::-1]],
         "permuted": [parts[first:] + parts[:first] for first in range(len(parts))],
-    }.get(getattr(kernel, "order", ""), [[part] for part in parts])
-    return set().union(*(functools.reduce(after, order, before) for order in orders)) if parts else before
+    }.get(part.kernel.order if isinstance(part.kernel, InOrder) else "", [[each] for each in parts])
 
 
-def _reads(estimator: Any, position: PyTree) -> tuple[set[int], set[int]] | None:
-    """The leaves that the estimate depends on, and those that its filters do. None if it runs no filter."""
-    traced = jax.make_jaxpr(lambda position: estimator(position, random.as_key(0)))(position).jaxpr
-    jaxpr, _ = dce_jaxpr(traced, [True] * len(traced.outvars), instantiate=True)
-    sources = {variable: {index} for index, variable in enumerate(jaxpr.invars)}
-
-    def behind(variables: Sequence[Any]) -> set[int]:
-        return set().union(*(sources.get(each, ()) for each in variables if isinstance(each, Var)))
-
-    filters = []
-    for equation in jaxpr.eqns:
-        sources |= dict.fromkeys(equation.outvars, behind(equation.invars))
-        if _runs_filter(equation):
-            filters += equation.invars
-    return (behind(jaxpr.outvars), behind(filters)) if filters else None
-
-
-def _runs_filter(equation: Any) -> bool:
-    inner = (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
-    return equation.params.get("name") == _FILTER or any(map(_runs_filter, inner))
-
-
-def _moves(kernel: Any, labels: PyTree, narrows: bool = True) -> list[tuple[Kernel, set[int]]]:
-    """Each innermost kernel, with the leaves that it may move. `labels` is the position, numbered."""
-    parts, labels, narrows = _inside(kernel, labels, narrows)
-    if not parts:
-        return [(kernel, set(map(int, jax.tree.leaves(labels))))]
-    return [pair for part in parts for pair in _moves(part, labels, narrows)]
-
-
-def _inside(kernel: Any, labels: PyTree, narrows: bool) -> tuple[list[Kernel], PyTree, bool]:
-    """A kernel's parts, the leaves that they may move, and whether they see just those, and whole."""
-    block = getattr(kernel, "block", None)
-    if narrows and isinstance(block, Selection) and not isinstance(block, Everything):
-        holder = block.holder(labels)
-        labels, narrows = holder.take(labels), holder is block
-    # A user's map may mix the leaves, and a sweep splits them.
-    narrows &= getattr(kernel, "forward", None) is None and not isinstance(kernel, Sweep)
-    parts = getattr(kernel, "kernels", None) or [getattr(kernel, "kernel", None)]
-    return [part for part in parts if isinstance(part, Kernel)], labels, narrows
+def _part(kernel: Kernel, labels: PyTree, covers: bool = True, direct: bool = True) -> _Part:
+    """`labels` is the position that the kernel is given, with each variable's name in its place."""
+    if isinstance(kernel, Block | Gibbs) and not isinstance(kernel.block, Everything):
+        holder = kernel.block.holder(labels) if direct else Everything()
+        labels, covers, direct = holder.take(labels), holder is kernel.block, holder is kernel.block
+    elif isinstance(kernel, Sweep):
+        covers, direct = covers and kernel.blocks is None, False
+    elif isinstance(kernel, Transformed) and kernel.forward is not None:  # it may mix the variables
+        direct = False
+    speaks_for_all = type(kernel).footprint is not Kernel.footprint
+    inside = [] if speaks_for_all else [_part(each, labels, covers, direct) for each in parts_of(kernel)]
+    return _Part(kernel, frozenset(map(str, jax.tree.leaves(labels))), covers, direct, inside)

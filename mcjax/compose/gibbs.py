@@ -79,7 +79,7 @@ class Gibbs(Kernel):
             return position
 
         def draw(one: PyTree) -> PyTree:
-            new = self._draw(one, random.as_key(0))
+            new = conditional(self)(one, random.as_key(0))
             return jax.tree.map(lambda old, new: jnp.reshape(new, old.shape), self.block.take(one), new)
 
         # A conditional may need floats to be traced at all, as when it draws in its block's dtype.
@@ -117,10 +117,12 @@ class Gibbs(Kernel):
     def __call__(self, state: GibbsState, key: Key) -> tuple[GibbsState, GibbsInfo]:
         old = self.block.take(state.position)
         with checks.traceable("draw_conditional", "position, [index in a Sweep,] [beta if tempered,] key"):
-            drawn = self._draw(state.position, random.as_key(key))
+            drawn = conditional(self)(state.position, random.as_key(key))
         new = conform("draw_conditional", drawn, old, "its block's new value alone,")
         finite = all_finite(new)
         return GibbsState(self.block.put(state.position, select(finite, new, old))), GibbsInfo(~finite)
 
-    def _draw(self, position: PyTree, key: Key, *index: Any) -> PyTree:
-        return self.draw_conditional(position, *index, *[1.0] * self.tempered, key)
+
+def conditional(kernel: Gibbs, *index: jax.Array) -> Callable[[PyTree, Key], PyTree]:
+    """The user's draw as a function of the position and the key."""
+    return lambda position, key: kernel.draw_conditional(position, *index, *[1.0] * kernel.tempered, key)

@@ -10,7 +10,7 @@ import numpy as np
 
 from mcjax.compose.block import Wrapper
 from mcjax.compose.bounds import within_bounds
-from mcjax.compose.gibbs import Gibbs
+from mcjax.compose.gibbs import Gibbs, conditional
 from mcjax.compose.handover import BlockState, ChoiceInfo, cached_logdensity, with_logdensity
 from mcjax.compose.selection import Condition, Selection
 from mcjax.compose.settings import as_settings, check_rows
@@ -113,7 +113,7 @@ class Sweep(Wrapper):
 
         def fill(position: PyTree, key: Key) -> PyTree:
             first = jnp.asarray(0 if self.blocks is None else self.blocks[0])
-            drawn = self.kernel._draw(position, key, first)
+            drawn = conditional(self.kernel, first)(position, key)
             return jax.tree.map(lambda leaf: jnp.full(leaf.shape, jnp.ravel(drawn)[0]), position)
 
         return Gibbs(fill).cast(position)

@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -47,6 +47,24 @@ def differentiate(logdensity: LogDensity, position: PyTree) -> GradientState:
     return GradientState(position, value, gradient)
 
 
+class Footprint(NamedTuple):
+    """What a kernel on an estimated or marginal density asks of the kernels that take turns with it.
+
+    Variables are the position's arrays, named as in a summary: "theta", "layer.weights", "x" if bare.
+
+    Attributes:
+        noise_reads: those on which the estimate's relative error depends. No other kernel may move them.
+        integrated_out: those that the density has integrated out. Only an exact `Gibbs` draw, later in the
+            same step, may update them.
+        certain: False if these are guesses. A clash is then a warning, unless the other kernel moves all
+            of a variable that the noise reads and this kernel moves too.
+    """
+
+    noise_reads: Collection[str] = ()
+    integrated_out: Collection[str] = ()
+    certain: bool = True
+
+
 class Kernel:
     """A pure transition for one chain.
 
@@ -89,6 +107,10 @@ class Kernel:
     def draw(self, state: Any) -> PyTree:
         """What `run` keeps of a state, unless `record=` says otherwise."""
         return getattr(state, "position", state)
+
+    def footprint(self, position: PyTree) -> Footprint | None:
+        """What a `Cycle` or `Mixture` on this position must keep its other parts from. None if nothing."""
+        return None
 
 
 class LoopKernel(Kernel):
@@ -166,6 +188,9 @@ class _Adopted(Kernel):
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
         return evolve(self, kernel=_retarget(self.kernel, transform))
+
+    def footprint(self, position: PyTree) -> Footprint | None:
+        return self.kernel.footprint(position) if hasattr(self.kernel, "footprint") else None
 
 
 def nested(kernel: Kernel) -> Iterator[Kernel]:

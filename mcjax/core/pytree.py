@@ -180,7 +180,9 @@ class Box(dict[str, Any]):
 
 
 jax.tree_util.register_pytree_with_keys(
-    Box, lambda box: ([(jax.tree_util.DictKey("value"), box["value"])], None), lambda _, x: Box(value=x[0])
+    Box,
+    lambda box: ([(jax.tree_util.DictKey("value"), box["value"])], None),
+    lambda _, x: Box(zip(["value"], x, strict=True)),
 )
 
 

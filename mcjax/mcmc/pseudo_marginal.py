@@ -8,8 +8,9 @@ import jax.numpy as jnp
 
 from mcjax.core import random
 from mcjax.core.accept import AcceptInfo, accept
-from mcjax.core.kernel import Kernel, LogDensity, State, as_kernel, evaluate, nested
-from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, settle
+from mcjax.core.dependence import dependence
+from mcjax.core.kernel import Footprint, Kernel, LogDensity, State, as_kernel, evaluate, nested
+from mcjax.core.pytree import PyTree, evolve, named_leaves, pytree_dataclass, settle
 from mcjax.core.random import Key
 from mcjax.core.tunable import Tunable
 from mcjax.mcmc.arguments import takes
@@ -21,6 +22,10 @@ from mcjax.mcmc.random_walk import RandomWalk
 
 # They evaluate the density once a step, at the proposal, and take the current value from the state.
 _ONE_EVALUATION = (RandomWalk, MetropolisHastings, Independence, Autoregressive, MALA)
+
+
+class LegibleEstimator:
+    """An estimator whose trace shows for certain what its noise reads and what it has integrated out."""
 
 
 class PseudoMarginalState(NamedTuple):
@@ -52,7 +57,7 @@ class PseudoMarginal(Kernel):
 
     In a `Cycle` or `Mixture`, such parts must wrap the same estimator, and share the key. Other parts do
     not see it, so they may only move variables on which the estimate's relative error does not depend.
-    That is checked only for an estimate by a particle filter.
+    They are checked against `footprint`.
 
     Args:
         kernel: a kernel built on `logdensity(position, key)`, the log of the estimate.
@@ -85,6 +90,12 @@ class PseudoMarginal(Kernel):
 
     def cast(self, position: PyTree) -> PyTree:
         return self.kernel.cast(position)
+
+    def footprint(self, position: PyTree) -> Footprint:
+        """From a trace of the estimator: what its noisy terms read, and what it does not read at all."""
+        found = dependence(self.kernel.logdensity, position)
+        unread = named_leaves(position).keys() - found.reads
+        return Footprint(found.noisy_terms, unread, isinstance(self.kernel.logdensity, LegibleEstimator))
 
     def init(self, position: PyTree, key: Key) -> PseudoMarginalState:
         estimator_key, init_key = random.split(key)

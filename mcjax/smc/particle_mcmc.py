@@ -13,14 +13,14 @@ import numpy as np
 from mcjax.compose.selection import Condition
 from mcjax.core import checks, random
 from mcjax.core.compilation import compiled
-from mcjax.core.kernel import Kernel, LogDensity
+from mcjax.core.kernel import Footprint, Kernel, LogDensity
 from mcjax.core.positions import as_arrays, conform
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, ravel, select, settle, static
 from mcjax.core.random import Key
 from mcjax.core.resampling import draw_ancestors, draw_ancestors_given
 from mcjax.driver.run import check_concrete
 from mcjax.driver.scan import scan
-from mcjax.mcmc.pseudo_marginal import PseudoMarginal, PseudoMarginalState
+from mcjax.mcmc.pseudo_marginal import LegibleEstimator, PseudoMarginal, PseudoMarginalState
 from mcjax.mcmc.random_walk import RandomWalk
 from mcjax.smc.feynman_kac import ParticleState, call, take
 from mcjax.smc.filters import ParticleFilter
@@ -32,7 +32,7 @@ _PILOT_ROUNDS = 8
 
 
 @pytree_dataclass
-class ParticlePosterior:
+class ParticlePosterior(LegibleEstimator):
     """The noisy log density `(position, key) -> log prior + log Ẑ`, for `mcjax.PseudoMarginal`.
 
     It is -inf outside the prior's support and when the filter collapses. If any weight was NaN or +inf
@@ -113,6 +113,9 @@ class PMMH(PseudoMarginal):
     ) -> None:
         posterior: Any = _Forgiving(logprior, particle_filter)
         settle(self, kernel=RandomWalk(posterior, scale, metric=metric))
+
+    def footprint(self, position: PyTree) -> Footprint:
+        return PseudoMarginal.footprint(self, position)._replace(certain=True)  # also once it is retargeted
 
     def __call__(self, state: PseudoMarginalState, key: Key) -> tuple[PseudoMarginalState, Any]:
         faults: list[Any] = []

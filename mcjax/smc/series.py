@@ -85,7 +85,7 @@ def report(info: ParticleInfo, first_step: Any = 0) -> None:
 def run_series(
     kernel: ParticleKernel, position: PyTree, key: Key, keep_history: bool = False
 ) -> FilterResult:
-    """`run_filter`, with no checks or reports. `compose/company.py` knows its program by this name."""
+    """`run_filter`, with no checks or reports."""
 
     def step(state: ParticleState, key: Key) -> tuple[ParticleState, Any]:
         state, info, ancestors = kernel._step(state, kernel._input(state.time), key)

@@ -73,6 +73,9 @@ FIXED, FREE = smc.ParticleFilter(LEVEL, LEVEL_DATA), smc.ParticleFilter(model, L
 MARGINAL = mcjax.Block(smc.PMMH(hyperprior, FREE, 1.0), "variance")
 PATH, FROM_OLD_PATH = gibbs("path"), mcjax.Gibbs(lambda position, key: position["path"][::-1], "path")
 BY_SITES = mcjax.Block(mcjax.Sweep(mcjax.Gibbs(lambda position, index, key: position["variance"])), "path")
+OTHER_PROPOSAL = mcjax.Block(
+    mcjax.PseudoMarginal(mcjax.RandomWalk(smc.ParticlePosterior(hyperprior, FREE), 1.0)), "variance"
+)
 BY_HAND = mcjax.PseudoMarginal(
     mcjax.RandomWalk(lambda p, key: p["hyper"] + smc.run_filter(FREE, key, position=p).log_evidence, 1.0)
 )
@@ -104,6 +107,8 @@ BY_HAND = mcjax.PseudoMarginal(
         (mcjax.Cycle, (mcjax.Cycle(MARGINAL, PATH), MARGINAL), "'path' would lag"),
         (mcjax.Cycle, (MARGINAL, FROM_OLD_PATH), "'path' would lag"),
         (mcjax.Cycle, (MARGINAL, BY_SITES), "'path' would lag"),
+        (mcjax.Cycle, (OTHER_PROPOSAL, walk("hyper"), PATH), None),
+        (mcjax.Cycle, (PATH, OTHER_PROPOSAL), "'path' would lag"),
     ],
 )
 def test_only_exact_company_is_allowed_beside_pmmh(combine, parts, message):
