@@ -13,6 +13,8 @@ from mcjax.core import checks
 from mcjax.core.display import displayed
 from mcjax.core.pytree import PyTree, pytree_dataclass, ravel, size, static
 
+_LEAST_SQUARES = 100  # a variance of so many least floats has lost under 0.1% to underflow
+
 
 @pytree_dataclass
 class Stream:
@@ -74,7 +76,9 @@ def accumulate(
         moved = (m.mean - m.closed_mean) + (m.mean_error - m.closed_error)
         weight = root**3 * (root - 1) ** 3 / (3 * root * (root - 1) + 1)
         return m._replace(
-            batch_squares=m.batch_squares + weight * moved**2, closed_mean=m.mean, closed_error=m.mean_error
+            batch_squares=m.batch_squares + weight * moved * moved,
+            closed_mean=m.mean,
+            closed_error=m.mean_error,
         )
 
     def add(slot: jax.Array, carry: tuple[Moments, Any]) -> tuple[Moments, Any]:
@@ -102,7 +106,8 @@ class Statistics:
     """Streamed statistics over all chains and kept draws, each a pytree like the quantities.
 
     Attributes:
-        mean, variance: of all draws pooled.
+        mean, variance: of all draws pooled. The variance is NaN if the squares left the range of their
+            type: in float32, for a standard deviation under 1e-18, or over about 1e19 / √num_draws.
         standard_error: the mean's, by batch means around the pooled mean. NaN below two batches.
         rhat: Gelman and Rubin's R-hat, with no splitting or ranks, since those need the draws.
         chain_means, chain_variances: with a leading chain axis.
@@ -152,6 +157,13 @@ def finish(moments: Moments, products: np.ndarray | None, num_draws: int, like: 
         covariance = _ratio(products + num_draws * (means - mean).T @ (means - mean), total - 1)
     variances = np.add(moments.squares, moments.squares_error, dtype=float)
     squares = variances.sum(0)
+    # Squares below the least float are lost, though the mean still shows that the quantity varies.
+    varies = (between > 0) | (moments.mean != moments.closed_mean).any(0) | moments.mean_error.any(0)
+    least = _LEAST_SQUARES * float(np.finfo(moments.mean.dtype).tiny)
+    lost = ~np.isfinite(squares) | (varies & (squares + num_draws * between < total * least))
+    squares[lost] = variances[:, lost] = closed_spread[lost] = np.nan
+    if covariance is not None:
+        covariance[lost] = covariance[:, lost] = np.nan
     variances *= _ratio(1, num_draws - 1)
     within = variances.mean(0)
 

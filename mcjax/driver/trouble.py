@@ -99,6 +99,7 @@ def completed(evidence: Evidence) -> Evidence:
     for name, counts in evidence.result.counts.items():
         totals[last_name(name)] = totals.get(last_name(name), 0) + counts.sum()
     symptoms = evidence.symptoms + ([] if evidence.shows("stuck") else _standing_still(evidence))
+    symptoms += _out_of_range(evidence.result)
     symptoms.sort(key=lambda symptom: _ORDER.index(symptom.kind))
     kinds = [symptom.kind for symptom in symptoms]
     if kinds[:2] == ["nonfinite", "diverged"] and totals["diverged"] > _SIDE_EFFECT * totals["nonfinite"]:
@@ -124,6 +125,15 @@ def _standing_still(evidence: Evidence) -> list[Symptom]:
     return []
 
 
+def _out_of_range(result: Result) -> list[Symptom]:
+    if (statistics := result.statistics) is None or result.num_draws < 2:
+        return []
+    if not np.any(np.isfinite(ravel(statistics.mean)) & ~np.isfinite(ravel(statistics.variance))):
+        return []
+    finding = "A streamed variance is lost, since its squares are too large or too small for their floats"
+    return [Symptom("nonfinite_draws", finding, "Rescale the quantity in Stream(record), or use float64.")]
+
+
 def streamed(result: Result) -> list[Symptom]:
     """What streaming statistics alone can tell of a run's health."""
     if result.statistics is None or result.num_draws < 2:
@@ -131,9 +141,9 @@ def streamed(result: Result) -> list[Symptom]:
     variance, mcse, rhat = (
         ravel(getattr(result.statistics, name)) for name in ("variance", "standard_error", "rhat")
     )
-    if not np.isfinite(variance).all():
+    if not np.isfinite(ravel(result.statistics.mean)).all():
         return [Symptom("nonfinite_draws", "Some streamed statistics are not finite", "Check the statistic.")]
-    symptoms, varies = [], variance > 0
+    symptoms, varies = [], np.isfinite(variance) & (variance > 0)
     # Unsplit R-hat² is near 1 + τ/n at equilibrium, so only a large value proves anything for short chains.
     if result.num_chains > 1 and not np.all(rhat[varies] ** 2 < 1.1 + 10 / result.num_draws):
         remedy = (

@@ -87,3 +87,17 @@ def test_constant_or_broken_quantities_never_look_healthy():
     stream = mcjax.Stream(lambda count, info: jnp.array([2.0, jnp.where(count == 9, jnp.nan, count)]))
     statistics = mcjax.run(Counter(), np.zeros(4, int), 0, num_draws=30, stream=stream).statistics
     assert np.isnan([statistics.rhat, statistics.standard_error]).all()
+
+
+@pytest.mark.parametrize("num_chains", [1, 8])
+def test_a_variance_beyond_float32_is_nan_with_a_warning(float32, num_chains):
+    scales = np.float32([1e-26, 1e-17, 1e16, 1e29])
+    stream = mcjax.Stream(lambda state, info: state * scales)
+    with pytest.warns(mcjax.SamplingWarning, match="streamed variance is lost.*Rescale"):
+        result = mcjax.run(
+            Autoregression(), np.zeros(num_chains), 0, num_draws=500, record=lambda x, _: x, stream=stream
+        )
+    relative = result.statistics.variance / scales.astype(float) ** 2 / result.draws.var(ddof=1)
+    np.testing.assert_allclose(relative, [np.nan, 1, 1, np.nan], rtol=1e-3)
+    errors = result.statistics.standard_error / scales
+    np.testing.assert_allclose(errors, [np.nan, errors[2], errors[2], np.nan], rtol=1e-2)
