@@ -19,7 +19,7 @@ from mcjax.compose.selection import Everything
 from mcjax.compose.sweep import Sweep
 from mcjax.compose.transformed import Transformed
 from mcjax.core import checks
-from mcjax.core.dependence import Names, dependence
+from mcjax.core.dependence import Names, dependence, untouched
 from mcjax.core.kernel import Kernel
 from mcjax.core.pytree import PyTree, named_leaves
 from mcjax.mcmc.pseudo_marginal import PseudoMarginal
@@ -58,7 +58,7 @@ def check_company(kernel: Kernel, position: PyTree) -> None:
     for team in [sharing, *([turn] for turn in turns if not isinstance(turn.kernel, PseudoMarginal))]:
         if not 0 < len(team) < len(turns) or (footprint := team[0].kernel.footprint(position)) is None:
             continue
-        others = [(t, name) for t in turns if id(t) not in map(id, team) for name in sorted(t.moves)]
+        others = [(t, name) for t in turns if id(t) not in map(id, team) for name in _changed(t, position)]
         moved = frozenset().union(*(turn.moves for turn in team))
         hidden = frozenset(name for _, name in others if name in footprint.integrated_out)
         noisy = footprint.noise_reads if _spoilt(whole, team, moved, position, spreads=True) else ()
@@ -69,6 +69,13 @@ def check_company(kernel: Kernel, position: PyTree) -> None:
                 if footprint.certain or (text is _NOISY and turn.covers and name in moved):
                     raise ValueError(message)
                 checks.warn(f"{message} This is a guess about the estimator, and may be a false alarm.")
+
+
+def _changed(turn: _Part, position: PyTree) -> list[str]:
+    """What it moves, less what a `Gibbs` update of the whole position hands back as it is."""
+    if turn.direct and isinstance(turn.kernel, Gibbs) and isinstance(turn.kernel.block, Everything):
+        return sorted(turn.moves - untouched(conditional(turn.kernel), position))
+    return sorted(turn.moves)
 
 
 def _spoilt(whole: _Part, team: list[_Part], spoils: Names, position: PyTree, *, spreads: bool) -> Names:

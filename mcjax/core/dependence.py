@@ -34,6 +34,13 @@ def dependence(function: Callable[[PyTree, random.Key], Any], position: PyTree) 
     return Dependence(*(names - _KEY for names in _joined(_follow(jaxpr, inputs))))
 
 
+def untouched(function: Callable[[PyTree, random.Key], PyTree], position: PyTree) -> Names:
+    """The variables that the function returns as they are."""
+    jaxpr = jax.make_jaxpr(lambda x: function(x, random.as_key(0)))(position).jaxpr
+    pairs = zip(named_leaves(position), jaxpr.invars, strict=True)
+    return frozenset(name for name, variable in pairs if any(variable is each for each in jaxpr.outvars))
+
+
 def _joined(values: Sequence[Dependence]) -> Dependence:
     return Dependence(*(frozenset().union(*column) for column in zip(*values, strict=True)))
 

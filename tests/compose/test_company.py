@@ -94,6 +94,7 @@ ACCEPTED = {
         noisy(lambda p, key: jnp.log(2 * jnp.exp(joint(p)) * random.uniform(key))), WALK
     ),
     "an exact draw that replaces the move": Cycle(BY_A, DRAW_A, ON_B),
+    "a draw that hands a back": Cycle(BY_A, Gibbs(lambda p, key: p | {"b": random.normal(key)})),
     "what is integrated out, drawn last": Cycle(WITHOUT_B, DRAW_B),
 }
 REFUSED = {
