@@ -13,7 +13,7 @@ from mcjax.compose.cycle import Cycle
 from mcjax.compose.mixture import Mixture
 from mcjax.compose.repeat import Repeat
 from mcjax.compose.reversible_jump import ReversibleJump
-from mcjax.compose.transformed import Transformed
+from mcjax.compose.transformed import Transformed, bijection_of
 from mcjax.core.pytree import PyTree, evolve, select
 from mcjax.mcmc.hmc import HMC
 
@@ -149,7 +149,9 @@ class _WrapperTuner(_PartsTuner):
         return (states.inner,)
 
     def _turn(self, kernel: Any, index: int, step: Step) -> tuple[PyTree, Any, Any]:
-        inward = kernel.block.take if isinstance(kernel, Block) else lambda x: kernel._bijection(x).inverse(x)
+        inward = (
+            kernel.block.take if isinstance(kernel, Block) else lambda x: bijection_of(kernel, x).inverse(x)
+        )
         return jax.tree.map(jnp.nan_to_num, jax.vmap(inward)(step.before.position)), step.info, None
 
 

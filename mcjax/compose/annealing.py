@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from mcjax.compose.block import Wrapper
+from mcjax.compose.contracts import PartState
 from mcjax.compose.handover import target_of, with_logdensity
 from mcjax.compose.selection import Condition
 from mcjax.compose.temperature import Temper, as_temperable, untempered
 from mcjax.compose.transformed import Pullback
 from mcjax.core import checks, random
-from mcjax.core.kernel import LogDensity, State, evaluate
+from mcjax.core.kernel import Kernel, LogDensity, State, evaluate
 from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, select, settle
 from mcjax.core.random import Key
 
@@ -25,7 +26,7 @@ class AnnealingState(NamedTuple):
     best: State
     """The position of highest density so far, and that log density."""
     step: jax.Array
-    inner: Any
+    inner: PartState
 
 
 class AnnealingInfo(NamedTuple):
@@ -53,7 +54,7 @@ class SimulatedAnnealing(Wrapper):
     0.79
     """
 
-    kernel: Any
+    kernel: Kernel
     schedule: Callable[[jax.Array], Scalar]
 
     reversible = False
@@ -104,7 +105,7 @@ class SimulatedAnnealing(Wrapper):
         state = self._arrive(state, select(beta >= 0, inner, state.inner))
         return state._replace(step=state.step + 1), AnnealingInfo(beta, ~(beta >= 0), info)
 
-    def _arrive(self, state: AnnealingState, inner: Any) -> AnnealingState:
+    def _arrive(self, state: AnnealingState, inner: PartState) -> AnnealingState:
         here = evaluate(untempered(self.kernel, inner), inner.position)
         best = select(here.logdensity > state.best.logdensity, here, state.best)
         return AnnealingState(*here, best, state.step, inner)

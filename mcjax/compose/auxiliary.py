@@ -4,18 +4,25 @@ A pseudo-marginal kernel's key must go wherever the position goes: to another pa
 estimator, or to another level of a ladder.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 
+from mcjax.compose.contracts import (
+    Keyed,
+    Layered,
+    PartState,
+    Replicated,
+)
 from mcjax.compose.handover import all_same
 from mcjax.core.kernel import Kernel, nested
+from mcjax.core.pytree import PyTree
+from mcjax.core.random import Key
 from mcjax.mcmc.pseudo_marginal import PseudoMarginal
 
 
-def estimators(kernel: Kernel) -> list[Any]:
+def estimators(kernel: Kernel) -> list[Callable[[PyTree, Key], jax.Array]]:
     """The noisy log densities, `(position, key) -> value`, inside a kernel."""
     return [part.kernel.logdensity for part in nested(kernel) if isinstance(part, PseudoMarginal)]
 
@@ -32,22 +39,23 @@ def share_estimator(kernels: Sequence[Kernel], owner: str) -> bool:
     return bool(noisy)
 
 
-def estimator_key(state: Any) -> jax.Array | None:
-    if hasattr(state, "estimator_key"):
+def estimator_key(state: PartState) -> jax.Array | None:
+    if isinstance(state, Keyed):
         return state.estimator_key
-    if hasattr(state, "replicas"):  # the position is the cold level's
+    if isinstance(state, Replicated):  # the position is the cold level's
         keys = estimator_key(state.replicas)
         return None if keys is None else keys[..., 0, :]
-    return estimator_key(state.inner) if hasattr(state, "inner") else None
+    return estimator_key(state.inner) if isinstance(state, Layered) else None
 
 
-def with_estimator_key(state: Any, key: jax.Array | None) -> Any:
+def with_estimator_key(state: PartState, key: jax.Array | None) -> PartState:
     """A state that `refresh` will evaluate with this key."""
     if key is None or estimator_key(state) is None:
         return state
-    if hasattr(state, "estimator_key"):
+    if isinstance(state, Keyed):
         return state._replace(estimator_key=key)
-    if hasattr(state, "replicas"):
+    if isinstance(state, Replicated):
         keys = jnp.asarray(estimator_key(state.replicas)).at[..., 0, :].set(key)
         return state._replace(replicas=with_estimator_key(state.replicas, keys))
+    assert isinstance(state, Layered)
     return state._replace(inner=with_estimator_key(state.inner, key))

@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.compose.casting import attempts, decided, has_undecided, in_precision_of
+from mcjax.compose.contracts import (
+    Exact,
+)
 from mcjax.compose.handover import BlockState
 from mcjax.compose.selection import Condition, Selection, as_selection
 from mcjax.core.kernel import Kernel, LogDensity, as_kernel, nested
@@ -20,12 +23,12 @@ from mcjax.mcmc.finite_gibbs import FiniteGibbs
 class Wrapper(Kernel):
     """A kernel around one other, on the same target."""
 
-    kernel: Any
+    kernel: Kernel
 
     @property
     def logdensity(self) -> LogDensity:
         """The inner kernel's log density."""
-        return self.kernel.logdensity
+        return self.kernel.logdensity  # type: ignore[attr-defined]  # `target_of` expects its absence
 
     def cast(self, position: PyTree) -> PyTree:
         return self.kernel.cast(position)
@@ -67,7 +70,7 @@ class Block(Wrapper):
     3
     """
 
-    kernel: Any
+    kernel: Kernel
     block: Any
 
     def __post_init__(self) -> None:
@@ -80,7 +83,7 @@ class Block(Wrapper):
         if holder is self.block and has_undecided(held):
             if isinstance(self.kernel, FiniteGibbs) and self.kernel.values.dtype.kind == "i":
                 held = jax.device_put(held)
-            elif any(hasattr(part, "draw_conditional") for part in nested(self.kernel)):
+            elif any(isinstance(part, Exact) for part in nested(self.kernel)):
                 # An exact update shows its dtype only when it sees the rest of the position.
                 for like in attempts(lambda one: self._given(one).cast(holder.take(one)), position):
                     held = decided(held, like)
@@ -106,11 +109,8 @@ class Block(Wrapper):
 
     def __call__(self, state: BlockState, key: Key) -> tuple[BlockState, Any]:
         inner, info = self._given(state.position)(state.inner, key)
-        return self._merge(state, inner), info
+        return BlockState(self.block.put(state.position, inner.position), inner), info
 
     def _given(self, position: PyTree) -> Kernel:
         """The kernel on the block's conditional density."""
         return self.kernel.retarget(Condition(self.block, position))
-
-    def _merge(self, state: BlockState, inner: Any) -> BlockState:
-        return BlockState(self.block.put(state.position, inner.position), inner)

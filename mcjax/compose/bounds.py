@@ -1,11 +1,10 @@
 """Bounds that a kernel holds itself, apart from its log density."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from mcjax.compose.block import Block
+from mcjax.compose.contracts import Bounded, Varied, parts_of
 from mcjax.core.kernel import Kernel, nested
 from mcjax.core.pytree import PyTree
 from mcjax.core.tunable import member
@@ -20,14 +19,13 @@ def has_bounds(kernel: Kernel) -> bool:
     )
 
 
-def within_bounds(kernel: Any, position: PyTree) -> jax.Array:
+def within_bounds(kernel: Kernel, position: PyTree) -> jax.Array:
     """Whether a position respects the bounds of every kernel inside this one."""
     if not has_bounds(kernel):
         return jnp.asarray(True)
-    if hasattr(kernel, "_contains"):
+    if isinstance(kernel, Bounded):
         return kernel._contains(position)
     if isinstance(kernel, Block):
         return within_bounds(kernel.kernel, kernel.block.take(position))
-    if hasattr(kernel, "kernels"):
-        return jnp.stack([within_bounds(part, position) for part in kernel.kernels]).all()
-    return within_bounds(member(kernel.kernel, getattr(kernel, "settings", {}), 0), position)
+    parts = [member(kernel.kernel, kernel.settings, 0)] if isinstance(kernel, Varied) else parts_of(kernel)
+    return jnp.stack([within_bounds(part, position) for part in parts]).all()

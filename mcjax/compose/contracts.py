@@ -1,11 +1,13 @@
 """What a combinator may ask of a part, or of a part's state, beyond the `Kernel` protocol."""
 
-from typing import Protocol, Self, runtime_checkable
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Protocol, Self, runtime_checkable
 
 import jax
 
 from mcjax.core.kernel import Kernel
 from mcjax.core.pytree import PyTree
+from mcjax.core.tunable import Settings
 
 
 @runtime_checkable
@@ -29,6 +31,27 @@ class InOrder(Several, Protocol):
     order: str
 
 
+@runtime_checkable
+class Varied(Wraps, Protocol):
+    """Its kernel has other settings at each level, or for each block."""
+
+    settings: Settings
+
+
+@runtime_checkable
+class Bounded(Protocol):
+    """A kernel that holds bounds itself, apart from its log density."""
+
+    def _contains(self, position: PyTree) -> jax.Array: ...
+
+
+@runtime_checkable
+class Exact(Protocol):
+    """A kernel that draws from a conditional law, as `Gibbs` does."""
+
+    draw_conditional: Callable[..., PyTree]
+
+
 def parts_of(kernel: Kernel) -> list[Kernel]:
     if isinstance(kernel, Several):
         return [part for part in kernel.kernels if isinstance(part, Kernel)]
@@ -44,7 +67,9 @@ class PartState(Protocol):
 
 
 class _Tuple(PartState, Protocol):
-    def _replace(self, **fields: object) -> Self: ...
+    if TYPE_CHECKING:  # At run time a state without it must fail, and not pass for one that holds no key.
+
+        def _replace(self, **fields: object) -> Self: ...
 
 
 @runtime_checkable

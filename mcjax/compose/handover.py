@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mcjax.core.kernel import GradientState, LogDensity, State
+from mcjax.compose.contracts import PartState
+from mcjax.core.kernel import GradientState, Kernel, LogDensity, State
 from mcjax.core.pytree import PyTree
 from mcjax.driver.block import TROUBLE
 from mcjax.mcmc.hmc import HMCState
@@ -18,7 +19,7 @@ class PartsState(NamedTuple):
     position: PyTree
     logdensity: jax.Array | None
     """At `position`, if the parts that have a log density all have the same one."""
-    parts: tuple[Any, ...]
+    parts: tuple[PartState, ...]
     """Each part's state as that part left it. It is refreshed before the part's next turn."""
     estimator_key: jax.Array | None = None
     """Of the pseudo-marginal parts, if they all have the same estimator."""
@@ -28,12 +29,12 @@ class BlockState(NamedTuple):
     """The state of a `Block` or a `Sweep`."""
 
     position: PyTree
-    inner: Any
+    inner: PartState
     """The inner kernel's state, whose position is the block alone."""
 
     @property
     def logdensity(self) -> jax.Array:
-        return self.inner.logdensity
+        return self.inner.logdensity  # type: ignore[attr-defined]  # as far as the inner state has one
 
 
 class ChoiceInfo(NamedTuple):
@@ -62,7 +63,7 @@ def with_logdensity(state: Any, value: jax.Array | None) -> Any:
     return state._replace(logdensity=value.astype(cached.dtype))
 
 
-def target_of(kernel: Any) -> LogDensity | None:
+def target_of(kernel: Kernel) -> LogDensity | None:
     logdensity = getattr(kernel, "logdensity", None)
     return logdensity if callable(logdensity) else None
 

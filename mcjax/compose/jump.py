@@ -12,8 +12,11 @@ from mcjax.compose.maps import agree, continuous_size, log_jacobian
 from mcjax.core import checks
 from mcjax.core.distributions import Distribution, as_distribution
 from mcjax.core.positions import conform
-from mcjax.core.pytree import PyTree, pytree_dataclass, settle, static
+from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, settle, static
 from mcjax.core.random import Key
+
+Law = Distribution | tuple[Callable[..., PyTree], ...] | None
+"""Of an auxiliary variable. The tuple is `(draw, logdensity)`."""
 
 
 class Leap(NamedTuple):
@@ -81,43 +84,46 @@ class Jump:
         """For nested models: to model `source + 1`, by appending u as a last row of the parameter array."""
         return Jump(source, source + 1, _append, _drop_last, auxiliary)
 
-    def _check(self, parameters: tuple[PyTree, ...], key: Key) -> None:
-        """Raise unless the maps fit the models' shapes."""
-        small, large = parameters[self.source], parameters[self.destination]
-        before = jax.eval_shape(lambda x: (x, _draw(self.auxiliary, x, key)), small)
-        after = jax.eval_shape(lambda x: (x, _draw(self.reverse_auxiliary, x, key)), large)
-        if continuous_size(before) != continuous_size(after):
-            sizes = [" + ".join(str(continuous_size(part)) for part in side) for side in (before, after)]
-            raise ValueError(
-                f"The dimensions of the jump from model {self.source} to model {self.destination} do not "
-                f"match: parameters + auxiliary make {sizes[0]} numbers on one side and {sizes[1]} on the "
-                "other. Draw as many auxiliary numbers as make them equal."
-            )
-        jax.eval_shape(lambda x, y: (self._map(True, x, y), self._map(False, y, x)), before, after)
 
-    def _map(self, birth: bool, point: tuple[PyTree, PyTree], like: tuple[PyTree, PyTree]) -> Any:
-        which = "forward" if birth else "inverse"
-        name = f"For the dimensions of models {self.source} and {self.destination} to match, {which}"
-        with checks.traceable(which):
-            if self.reverse_auxiliary is not None:
-                return conform(name, (self.forward if birth else self.inverse)(*point), like)
-            if birth:
-                return conform(name, self.forward(*point), like[0]), None
-            return conform(name, self.inverse(point[0]), like)
-
-    def _leap(self, birth: bool, parameters: tuple[PyTree, ...], key: Key) -> Leap:
-        ends = [(self.source, self.auxiliary), (self.destination, self.reverse_auxiliary)]
-        (origin, law), (goal, law_back) = ends if birth else ends[::-1]
-        start = (parameters[origin], _draw(law, parameters[origin], key))
-        end = self._map(birth, start, (parameters[goal], _draw(law_back, parameters[goal], key)))
-        # Both moves differentiate `forward`, so their ratios are reciprocal however `inverse` is computed.
-        small, large = (start, end) if birth else (end, start)
-        stretch = log_jacobian(lambda point: self._map(True, point, large), small)
-        correction = _log_q(law_back, *end) - _log_q(law, *start) + (stretch if birth else -stretch)
-        return Leap(end[0], correction, agree(self._map(not birth, end, start), start))
+def check_shapes(jump: Jump, parameters: tuple[PyTree, ...], key: Key) -> None:
+    """Raise unless the maps fit the models' shapes."""
+    small, large = parameters[jump.source], parameters[jump.destination]
+    before = jax.eval_shape(lambda x: (x, _draw(jump.auxiliary, x, key)), small)
+    after = jax.eval_shape(lambda x: (x, _draw(jump.reverse_auxiliary, x, key)), large)
+    if continuous_size(before) != continuous_size(after):
+        sizes = [" + ".join(str(continuous_size(part)) for part in side) for side in (before, after)]
+        raise ValueError(
+            f"The dimensions of the jump from model {jump.source} to model {jump.destination} do not "
+            f"match: parameters + auxiliary make {sizes[0]} numbers on one side and {sizes[1]} on the "
+            "other. Draw as many auxiliary numbers as make them equal."
+        )
+    jax.eval_shape(lambda x, y: (_map(jump, True, x, y), _map(jump, False, y, x)), before, after)
 
 
-def _as_law(name: str, law: Any) -> Any:
+def _map(jump: Jump, birth: bool, point: tuple[PyTree, PyTree], like: tuple[PyTree, PyTree]) -> Any:
+    which = "forward" if birth else "inverse"
+    name = f"For the dimensions of models {jump.source} and {jump.destination} to match, {which}"
+    with checks.traceable(which):
+        if jump.reverse_auxiliary is not None:
+            return conform(name, (jump.forward if birth else jump.inverse)(*point), like)
+        if birth:
+            return conform(name, jump.forward(*point), like[0]), None
+        return conform(name, jump.inverse(point[0]), like)
+
+
+def propose(jump: Jump, birth: bool, parameters: tuple[PyTree, ...], key: Key) -> Leap:
+    ends = [(jump.source, jump.auxiliary), (jump.destination, jump.reverse_auxiliary)]
+    (origin, law), (goal, law_back) = ends if birth else ends[::-1]
+    start = (parameters[origin], _draw(law, parameters[origin], key))
+    end = _map(jump, birth, start, (parameters[goal], _draw(law_back, parameters[goal], key)))
+    # Both moves differentiate `forward`, so their ratios are reciprocal however `inverse` is computed.
+    small, large = (start, end) if birth else (end, start)
+    stretch = log_jacobian(lambda point: _map(jump, True, point, large), small)
+    correction = _log_q(law_back, *end) - _log_q(law, *start) + (stretch if birth else -stretch)
+    return Leap(end[0], correction, agree(_map(jump, not birth, end, start), start))
+
+
+def _as_law(name: str, law: Any) -> Law:
     is_pair = isinstance(law, tuple | list) and len(law) == 2
     if is_pair and all(callable(part) and not hasattr(part, "log_prob") for part in law):
         return tuple(law)
@@ -130,7 +136,7 @@ def _as_law(name: str, law: Any) -> Any:
         ) from None
 
 
-def _draw(law: Any, parameters: PyTree, key: Key) -> PyTree:
+def _draw(law: Law, parameters: PyTree, key: Key) -> PyTree:
     """The auxiliary variable, in the precision of the parameters."""
     if law is None:
         return None
@@ -144,7 +150,7 @@ def _draw(law: Any, parameters: PyTree, key: Key) -> PyTree:
     )
 
 
-def _log_q(law: Any, parameters: PyTree, auxiliary: PyTree) -> Any:
+def _log_q(law: Law, parameters: PyTree, auxiliary: PyTree) -> Scalar:
     if law is None:
         return 0.0
     if isinstance(law, Distribution):

@@ -10,6 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from mcjax.compose.contracts import (
+    Replicated,
+)
 from mcjax.compose.handover import target_of
 from mcjax.compose.weighing import weigh_under
 from mcjax.core.pytree import PyTree, entries, ravel
@@ -70,10 +73,10 @@ def _weigh(result: Result) -> Modes | None:
     if logdensity is None or is_held or (total := len(rows) * count) < _FEWEST_DRAWS:
         return None
     scattered = draws = _merged(draws)
-    if (
-        replicas := getattr(result.state, "replicas", None)
-    ) is not None:  # the hottest first: they roam widest
-        scattered = _merged(jax.tree.map(lambda leaf: leaf.swapaxes(0, 1)[::-1], replicas.position))
+    if isinstance(result.state, Replicated):  # the hottest first: they roam widest
+        scattered = _merged(
+            jax.tree.map(lambda leaf: leaf.swapaxes(0, 1)[::-1], result.state.replicas.position)
+        )
     return weigh_under(result.kernel, logdensity, draws, np.zeros(total, np.float32), _REPLICATES, scattered)
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.compose.auxiliary import estimator_key, with_estimator_key
+from mcjax.compose.contracts import PartState
 from mcjax.compose.ladder_review import review_ladder
 from mcjax.compose.temperature import Ladder, Temper
 from mcjax.compose.transformed import Pullback
@@ -33,7 +34,7 @@ _MOVING_TARGET = (
 class ReplicaState(NamedTuple):
     position: PyTree
     """The cold chain's."""
-    replicas: Any
+    replicas: PartState
     """The inner kernel's states, stacked over the levels."""
     energies: jax.Array
     parity: jax.Array
@@ -82,7 +83,7 @@ class ParallelTempering(Ladder, Reviewer):
     (True, True)
     """
 
-    kernel: Any
+    kernel: Kernel
     betas: Any
     _: KW_ONLY
     swaps: str = "even_odd"
@@ -132,7 +133,7 @@ class ParallelTempering(Ladder, Reviewer):
         sources, _ = self._swap(state.energies, levels, partners, uniforms)
         _, neighbours = self._swap(state.energies, levels[:-1], levels[1:], uniforms[:-1])
 
-        def move(level: jax.Array, replica: Any, position: PyTree, energy: jax.Array, key: Key) -> Any:
+        def move(level: jax.Array, replica: PartState, position: PyTree, energy: jax.Array, key: Key) -> Any:
             replica = self._enter(level, replica, position, energy, random.fold_in(key, 1))
             return self._at(level)(replica, random.fold_in(key, 0))
 
@@ -155,7 +156,7 @@ class ParallelTempering(Ladder, Reviewer):
     def _levels(self) -> jax.Array:
         return jnp.arange(len(self.betas), dtype=jnp.int32)
 
-    def _state(self, replicas: Any, *travels: jax.Array) -> ReplicaState:
+    def _state(self, replicas: PartState, *travels: jax.Array) -> ReplicaState:
         cold = jax.tree.map(lambda leaf: leaf[0], replicas.position)
         return ReplicaState(cold, replicas, jax.vmap(self._energy)(self._levels, replicas), *travels)
 

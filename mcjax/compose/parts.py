@@ -4,9 +4,14 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar, cast
 
+import jax
+
 from mcjax.compose.auxiliary import estimator_key, share_estimator, with_estimator_key
 from mcjax.compose.casting import has_undecided
 from mcjax.compose.company import check_company
+from mcjax.compose.contracts import (
+    PartState,
+)
 from mcjax.compose.handover import (
     PartsState,
     all_same,
@@ -80,7 +85,7 @@ class Parts(Kernel):
         position = self.cast(position)
         parts = tuple(kernel.init(position, random.fold_in(key, i)) for i, kernel in enumerate(self.kernels))
         for kernel, part in zip(self.kernels, parts, strict=True):
-            if not hasattr(part, "position"):
+            if not isinstance(part, PartState):
                 raise TypeError(f"{type(kernel).__name__}'s state needs a `position` field to be composed.")
         check_company(self, parts[0].position)
         keys = (key for key in map(estimator_key, parts) if key is not None and self._shares_estimator)
@@ -94,7 +99,7 @@ class Parts(Kernel):
             )
         return self._at(position, parts, state.estimator_key)
 
-    def _at(self, position: PyTree, parts: tuple[Any, ...], noise: Any = None) -> PartsState:
+    def _at(self, position: PyTree, parts: tuple[PartState, ...], noise: jax.Array | None) -> PartsState:
         logdensity = evaluate(self.logdensity, position).logdensity if self._shares_target else None
         return PartsState(position, logdensity, parts, noise)
 
@@ -104,7 +109,7 @@ class Parts(Kernel):
         part, info = self.kernels[index](self._enter(index, state, keys[2 * index + 1]), keys[2 * index])
         return self._leave(index, state, part), info
 
-    def _enter(self, index: int, state: PartsState, key: Key) -> Any:
+    def _enter(self, index: int, state: PartsState, key: Key) -> PartState:
         """The part's state at the current position."""
         if len(self.kernels) == 1:
             return state.parts[0]
@@ -112,7 +117,7 @@ class Parts(Kernel):
         part = kernel.refresh(part, state.position, key)
         return with_logdensity(part, state.logdensity if target_of(kernel) is not None else None)
 
-    def _leave(self, index: int, state: PartsState, part: Any) -> PartsState:
+    def _leave(self, index: int, state: PartsState, part: PartState) -> PartsState:
         """The whole state, after the part has reached the state `part`."""
         kernel = self.kernels[index]
         position = conform(type(kernel).__name__, part.position, state.position)

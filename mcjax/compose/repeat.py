@@ -7,7 +7,7 @@ import jax
 from mcjax.compose.block import ThinWrapper
 from mcjax.compose.handover import condense
 from mcjax.core import checks, random
-from mcjax.core.kernel import as_kernel
+from mcjax.core.kernel import Kernel, as_kernel
 from mcjax.core.pytree import pytree_dataclass, settle, static
 from mcjax.core.random import Key
 from mcjax.core.tunable import Part, made_of
@@ -31,7 +31,7 @@ class Repeat(ThinWrapper):
     10
     """
 
-    kernel: Any
+    kernel: Kernel
     num_steps: int = static()
 
     tunable = made_of(Part("kernel"))

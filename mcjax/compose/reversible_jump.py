@@ -13,8 +13,11 @@ import numpy as np
 from mcjax import diagnostics
 from mcjax.compose.bounds import within_bounds
 from mcjax.compose.casting import is_float
+from mcjax.compose.contracts import (
+    PartState,
+)
 from mcjax.compose.handover import target_of, with_blank_info
-from mcjax.compose.jump import Jump
+from mcjax.compose.jump import Jump, check_shapes, propose
 from mcjax.compose.mixture import pick
 from mcjax.core import checks, random
 from mcjax.core.accept import accept
@@ -30,7 +33,7 @@ from mcjax.driver.chains import check_own_starts
 class JumpState(NamedTuple):
     position: dict[str, Any]
     logdensity: jax.Array
-    parts: tuple[Any, ...]
+    parts: tuple[PartState, ...]
     """The state of each model's kernel, as that kernel left it."""
 
     def check_start(self) -> None:
@@ -169,7 +172,7 @@ class ReversibleJump(Kernel):
     def init(self, position: PyTree, key: Key) -> JumpState:
         position = jax.tree.map(jnp.asarray, self.cast(position))
         for jump in self.jumps:
-            jump._check(position["parameters"], random.as_key(0))
+            check_shapes(jump, position["parameters"], random.as_key(0))
         parts = []
         for k, theta in enumerate(position["parameters"]):
             part = self._model(k, position).init(theta, random.fold_in(key, k))
@@ -256,7 +259,7 @@ class ReversibleJump(Kernel):
     ) -> tuple[JumpState, JumpInfo]:
         origin, goal = (jump.source, jump.destination) if birth else (jump.destination, jump.source)
         (leap_key, accept_key), dtype = random.split(key), state.logdensity.dtype
-        leap = jump._leap(birth, state.position["parameters"], leap_key)
+        leap = propose(jump, birth, state.position["parameters"], leap_key)
         position, logdensity = self._visit(goal, leap.parameters, state.position)
         logdensity = jnp.where(within_bounds(self.models[goal], leap.parameters), logdensity, -jnp.inf)
         num_jumps = self._origins().sum(1)

@@ -1,7 +1,7 @@
 """Naming a block of a position, and functions of that block alone."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -21,6 +21,11 @@ class Selection:
 
     def put(self, position: PyTree, block: PyTree) -> PyTree:
         raise NotImplementedError
+
+    @property
+    def turn(self) -> tuple[jax.Array, ...]:
+        """In a sweep, the block's indices, which an exact conditional needs to know."""
+        return ()
 
     def holder(self, position: PyTree) -> "Selection":
         """The whole leaves in which the block lies. They are the same with or without a chain axis."""
@@ -62,7 +67,7 @@ class Entries(Selection):
 
     def put(self, position: PyTree, block: PyTree) -> PyTree:
         new = {self.names: block} if isinstance(self.names, str) else block
-        if hasattr(position, "_replace"):
+        if _is_named_tuple(position):
             return position._replace(**new)
         position = position.copy()
         position.update(new)
@@ -76,7 +81,11 @@ class Entries(Selection):
 def _entries(position: PyTree) -> Mapping[str, Any]:
     if isinstance(position, Mapping):
         return position
-    return position._asdict() if hasattr(position, "_asdict") else {}
+    return position._asdict() if _is_named_tuple(position) else {}
+
+
+def _is_named_tuple(position: PyTree) -> bool:
+    return isinstance(position, tuple) and hasattr(position, "_fields")
 
 
 @pytree_dataclass
@@ -126,10 +135,10 @@ class Indices(Selection):
         items, index = list(position), self._resolve(len(position))
         for i, item in [(index, block)] if isinstance(index, int) else zip(index, block, strict=True):
             items[i] = item
-        return getattr(position, "_make", type(position))(items)
+        return type(position)(*items) if _is_named_tuple(position) else type(position)(items)
 
     def holder(self, position: PyTree) -> Selection:
-        if hasattr(position, "ndim"):
+        if isinstance(position, jax.Array | np.ndarray | np.generic):
             return Everything()
         self.check(position)
         return self
@@ -168,21 +177,19 @@ class Condition:
 
     selection: Selection
     position: PyTree
-    turn: tuple[Any, ...] = ()
-    """In a sweep, the block's indices, which an exact conditional needs to know."""
 
-    def __call__(self, function: Any) -> "_Conditional":
+    def __call__(self, function: Callable[..., PyTree]) -> "_Conditional":
         return _Conditional(function, self, ())
 
-    def with_turn(self, function: Any) -> "_Conditional":
-        return _Conditional(function, self, self.turn)
+    def with_turn(self, function: Callable[..., PyTree]) -> "_Conditional":
+        return _Conditional(function, self, self.selection.turn)
 
 
 @pytree_dataclass
 class _Conditional:
-    function: Any
+    function: Callable[..., PyTree]
     condition: Condition
-    turn: tuple[Any, ...]
+    turn: tuple[jax.Array, ...]
 
     def __call__(self, block: PyTree, *others: Any) -> Any:
         position = self.condition.selection.put(self.condition.position, block)

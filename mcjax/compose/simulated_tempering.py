@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.compose.contracts import PartState
 from mcjax.compose.handover import condense
 from mcjax.compose.ladder_review import review_ladder
 from mcjax.compose.mixture import pick
 from mcjax.compose.parallel_tempering import refuse_replicas
 from mcjax.compose.temperature import Ladder
 from mcjax.core import checks, random
-from mcjax.core.kernel import LogDensity, LoopKernel
+from mcjax.core.kernel import Kernel, LogDensity, LoopKernel
 from mcjax.core.pytree import PyTree, pytree_dataclass, select, settle
 from mcjax.core.random import Key
 from mcjax.core.tunable import Part, Tunable, made_of
@@ -25,7 +26,7 @@ from mcjax.driver.review import Reviewer
 class TemperingState(NamedTuple):
     position: PyTree
     energy: jax.Array
-    inner: Any
+    inner: PartState
 
 
 class ExcursionInfo(NamedTuple):
@@ -72,7 +73,7 @@ class SimulatedTempering(Ladder, LoopKernel, Reviewer):
     True
     """
 
-    kernel: Any
+    kernel: Kernel
     betas: Any
     _: KW_ONLY
     log_weights: Any = None
@@ -115,7 +116,7 @@ class SimulatedTempering(Ladder, LoopKernel, Reviewer):
     def _review(self, result: Result) -> list[Symptom]:
         return review_ladder(result)
 
-    def _state(self, level: Any, inner: Any) -> TemperingState:
+    def _state(self, level: int | jax.Array, inner: PartState) -> TemperingState:
         return TemperingState(inner.position, self._energy(level, inner), inner)
 
     def begin(self, state: TemperingState, key: Key) -> _Excursion:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.compose.block import Wrapper
+from mcjax.compose.block import Block, Wrapper
 from mcjax.compose.bounds import within_bounds
 from mcjax.compose.gibbs import Gibbs, conditional
 from mcjax.compose.handover import BlockState, ChoiceInfo, cached_logdensity, with_logdensity
@@ -29,7 +29,11 @@ ORDERS = ("fixed", "palindromic", "permuted", "random")
 class _Coordinates(Selection):
     """Entries of the flattened position. The indices may be traced."""
 
-    index: Any
+    index: jax.Array
+
+    @property
+    def turn(self) -> tuple[jax.Array, ...]:
+        return (self.index,)
 
     def take(self, position: PyTree) -> PyTree:
         return ravel(position)[self.index]
@@ -61,7 +65,7 @@ class Sweep(Wrapper):
     (500,)
     """
 
-    kernel: Any
+    kernel: Kernel
     _: KW_ONLY
     order: str = "fixed"
     blocks: Any = None
@@ -108,12 +112,12 @@ class Sweep(Wrapper):
         return made_of(blocks)
 
     def cast(self, position: PyTree) -> PyTree:
-        if not isinstance(self.kernel, Gibbs):
+        if not isinstance(gibbs := self.kernel, Gibbs):
             return self.kernel.cast(position)
 
         def fill(position: PyTree, key: Key) -> PyTree:
             first = jnp.asarray(0 if self.blocks is None else self.blocks[0])
-            drawn = conditional(self.kernel, first)(position, key)
+            drawn = conditional(gibbs, first)(position, key)
             return jax.tree.map(lambda leaf: jnp.full(leaf.shape, jnp.ravel(drawn)[0]), position)
 
         return Gibbs(fill).cast(position)
@@ -131,12 +135,12 @@ class Sweep(Wrapper):
                 "coordinates."
             )
         check_rows(self.settings, self._count(position), "blocks of the sweep")
-        kernel, selection = self._given(position, 0)
-        return BlockState(position, kernel.init(selection.take(position), key))
+        block = self._block(0)
+        kernel = block.kernel.retarget(Condition(block.block, position))
+        return BlockState(position, kernel.init(block.block.take(position), key))
 
     def refresh(self, state: BlockState, position: PyTree, key: Key) -> BlockState:
-        kernel, selection = self._given(position, 0)
-        return BlockState(position, kernel.refresh(state.inner, selection.take(position), key))
+        return self._block(0).refresh(state, position, key)
 
     def __call__(self, state: BlockState, key: Key) -> tuple[BlockState, ChoiceInfo]:
         order_key, turns_key, last_key = random.split(key, 3)
@@ -147,26 +151,20 @@ class Sweep(Wrapper):
         return state, ChoiceInfo(chosen, infos)
 
     def _turn(self, state: BlockState, turn: tuple[jax.Array, Key]) -> tuple[BlockState, Any]:
-        index, key = turn
-        kernel, selection = self._given(state.position, index)
-        inner = kernel.refresh(state.inner, selection.take(state.position), random.fold_in(key, 1))
-        inner, info = kernel(with_logdensity(inner, cached_logdensity(state)), random.fold_in(key, 0))
-        return BlockState(selection.put(state.position, inner.position), inner), info
+        block, key = self._block(turn[0]), turn[1]
+        entered = block.refresh(state, state.position, random.fold_in(key, 1))
+        return block(with_logdensity(entered, cached_logdensity(state)), random.fold_in(key, 0))
 
     def _contains(self, position: PyTree) -> jax.Array:
-        def fits(index: jax.Array) -> jax.Array:
-            kernel, selection = self._given(position, index)
-            return within_bounds(kernel, selection.take(position))
-
-        return jax.vmap(fits)(jnp.arange(self._count(position))).all()
+        indices = jnp.arange(self._count(position))
+        return jax.vmap(lambda index: within_bounds(self._block(index), position))(indices).all()
 
     def _count(self, position: PyTree) -> int:
         return size(position) if self.blocks is None else len(self.blocks)
 
-    def _given(self, position: PyTree, index: Any) -> tuple[Kernel, Selection]:
+    def _block(self, index: Any) -> Block:
         selection = _Coordinates(index if self.blocks is None else jnp.asarray(self.blocks)[index])
-        condition = Condition(selection, position, (selection.index,))
-        return member(self.kernel, self.settings, index).retarget(condition), selection
+        return Block(member(self.kernel, self.settings, index), selection)
 
     def _order(self, count: int, key: Key) -> jax.Array:
         if self.order == "random":

@@ -10,6 +10,10 @@ import numpy as np
 
 from mcjax.compose.auxiliary import estimator_key, estimators
 from mcjax.compose.block import Wrapper
+from mcjax.compose.contracts import (
+    Exact,
+    PartState,
+)
 from mcjax.compose.handover import all_same, cached_logdensity, target_of, with_logdensity
 from mcjax.compose.selection import Condition
 from mcjax.compose.settings import as_settings, check_rows
@@ -66,7 +70,7 @@ def _tempered_functions(kernel: Kernel) -> list[LogDensity]:
     return probe.seen
 
 
-def untempered(kernel: Kernel, state: Any) -> LogDensity:
+def untempered(kernel: Kernel, state: PartState) -> LogDensity:
     """The kernel's joint density; for a pseudo-marginal kernel, the estimate with the state's key."""
     if noisy := estimators(kernel):
         return lambda position: noisy[0](position, random.as_key(estimator_key(state)))
@@ -127,7 +131,7 @@ class Ladder(Wrapper):
 
     def __post_init__(self) -> None:
         kernel = as_temperable(self.kernel, type(self).__name__)
-        if estimators(kernel) and any(hasattr(part, "draw_conditional") for part in nested(kernel)):
+        if estimators(kernel) and any(isinstance(part, Exact) for part in nested(kernel)):
             raise TypeError(
                 f"{type(self).__name__} cannot temper Gibbs beside PseudoMarginal or PMMH: a change of level "
                 "does not weigh what the estimate has integrated out. Temper the pseudo-marginal part "
@@ -152,11 +156,11 @@ class Ladder(Wrapper):
             return ladder
         return evolve(ladder, reference=transform(self.reference))
 
-    def _at(self, level: Any) -> Kernel:
+    def _at(self, level: int | jax.Array) -> Kernel:
         temper = Temper(jnp.asarray(self.betas)[level], self.reference)
         return member(self.kernel, self.settings, level).retarget(temper)
 
-    def _energy(self, level: Any, state: Any) -> jax.Array:
+    def _energy(self, level: int | jax.Array, state: PartState) -> jax.Array:
         """E at the position of a level's state, from its cache if that can tell."""
         cached = cached_logdensity(state)
         if self._reads_caches and cached is not None:
@@ -166,7 +170,9 @@ class Ladder(Wrapper):
             return energy
         return energy + checks.log_value("reference", self.reference(state.position)).astype(energy.dtype)
 
-    def _enter(self, level: Any, state: Any, position: PyTree, energy: jax.Array, key: Key) -> Any:
+    def _enter(
+        self, level: int | jax.Array, state: PartState, position: PyTree, energy: jax.Array, key: Key
+    ) -> Any:
         """`state` for this level, at a position whose energy is known."""
         known = -jnp.asarray(self.betas, energy.dtype)[level] * energy if self._reads_caches else None
         return with_logdensity(self._at(level).refresh(state, position, key), known)

@@ -10,6 +10,7 @@ import numpy as np
 
 from mcjax.compose.block import Wrapper
 from mcjax.compose.bounds import has_bounds
+from mcjax.compose.contracts import PartState
 from mcjax.compose.maps import agree, continuous_size, log_jacobian
 from mcjax.core import checks
 from mcjax.core.kernel import Kernel, LogDensity, as_kernel
@@ -23,7 +24,7 @@ from mcjax.driver.chains import check_starts
 
 class TransformedState(NamedTuple):
     position: PyTree
-    inner: Any
+    inner: PartState
     """The inner kernel's state, in the new coordinates."""
     invertible: jax.Array
     """Whether the maps undid each other at the start."""
@@ -87,7 +88,7 @@ class Transformed(Wrapper):
     (1.0, 0.0)
     """
 
-    kernel: Any
+    kernel: Kernel
     forward: Callable[[PyTree], PyTree] | None = None
     inverse: Callable[[PyTree], PyTree] | None = None
     _: KW_ONLY
@@ -119,7 +120,7 @@ class Transformed(Wrapper):
 
     def init(self, position: PyTree, key: Key) -> TransformedState:
         position = jax.tree.map(jnp.asarray, self.cast(position))
-        bijection = self._bijection(position)
+        bijection = bijection_of(self, position)
         with checks.traceable("inverse"):
             free = jax.tree.map(jnp.asarray, bijection.inverse(position))
         image = bijection(free)
@@ -141,20 +142,22 @@ class Transformed(Wrapper):
     def refresh(self, state: TransformedState, position: PyTree, key: Key) -> TransformedState:
         # If x has not moved, keep z: where T saturates, its inverse would lose it.
         unmoved = jnp.stack(jax.tree.leaves(jax.tree.map(jnp.array_equal, position, state.position))).all()
-        free = select(unmoved, state.inner.position, self._bijection(position).inverse(position))
+        free = select(unmoved, state.inner.position, bijection_of(self, position).inverse(position))
         return state._replace(
             position=position, inner=self._in_free(position).refresh(state.inner, free, key)
         )
 
     def __call__(self, state: TransformedState, key: Key) -> tuple[TransformedState, Any]:
         inner, info = self._in_free(state.position)(state.inner, key)
-        position = self._bijection(state.position)(inner.position)
+        position = bijection_of(self, state.position)(inner.position)
         return state._replace(position=conform("forward", position, state.position), inner=inner), info
 
-    def _bijection(self, position: PyTree) -> Any:
-        if self.forward is None or self.inverse is None:
-            return Constrain(align(self.constraints, position))
-        return _Bijection(self.forward, self.inverse, self.log_jacobian)
-
     def _in_free(self, position: PyTree) -> Kernel:
-        return self.kernel.retarget(Pullback(self._bijection(position)))
+        return self.kernel.retarget(Pullback(bijection_of(self, position)))
+
+
+def bijection_of(kernel: Transformed, position: PyTree) -> Constrain | _Bijection:
+    """The map from z to x, for positions like this one."""
+    if kernel.forward is None or kernel.inverse is None:
+        return Constrain(align(kernel.constraints, position))
+    return _Bijection(kernel.forward, kernel.inverse, kernel.log_jacobian)

@@ -6,7 +6,7 @@ import jax
 
 from mcjax.compose.auxiliary import estimators
 from mcjax.compose.bounds import has_bounds
-from mcjax.compose.transformed import Pullback, Transformed
+from mcjax.compose.transformed import Pullback, Transformed, bijection_of
 from mcjax.core.compilation import compiled
 from mcjax.core.kernel import Kernel, LogDensity, nested
 from mcjax.core.pytree import PyTree
@@ -22,7 +22,7 @@ def weigh_under(
     None if there are none: the check would then count mass that the move rightly never reaches.
     """
     while isinstance(move, Transformed):
-        bijection = move._bijection(jax.tree.map(lambda leaf: leaf[0], draws))
+        bijection = bijection_of(move, jax.tree.map(lambda leaf: leaf[0], draws))
         draws, scattered = compiled(_inverted, bijection, (draws, scattered))
         move, logdensity = move.kernel, Pullback(bijection)(logdensity)
     if isinstance(move, Kernel):
