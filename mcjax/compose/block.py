@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from mcjax.compose.casting import attempts, decided, has_undecided, in_precision_of
 from mcjax.compose.contracts import (
     Exact,
+    PartState,
 )
 from mcjax.compose.handover import BlockState
 from mcjax.compose.selection import Condition, Selection, as_selection
@@ -40,13 +41,13 @@ class Wrapper(Kernel):
 class ThinWrapper(Wrapper):
     """A wrapper whose state is the inner kernel's own."""
 
-    def init(self, position: PyTree, key: Key) -> Any:
+    def init(self, position: PyTree, key: Key) -> PartState:
         return self.kernel.init(position, key)
 
-    def refresh(self, state: Any, position: PyTree, key: Key) -> Any:
+    def refresh(self, state: PartState, position: PyTree, key: Key) -> PartState:
         return self.kernel.refresh(state, position, key)
 
-    def draw(self, state: Any) -> PyTree:
+    def draw(self, state: PartState) -> PyTree:
         return self.kernel.draw(state)
 
 

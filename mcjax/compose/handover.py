@@ -1,6 +1,6 @@
 """Passing a position from one kernel to the next, and collecting what each reports."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -46,7 +46,7 @@ class ChoiceInfo(NamedTuple):
 _PLAIN_CACHES = (State, GradientState, HMCState, PartsState)
 
 
-def cached_logdensity(state: Any) -> jax.Array | None:
+def cached_logdensity(state: PartState) -> jax.Array | None:
     """The kernel's log density at the state's position, if the state is known to hold it."""
     if isinstance(state, BlockState):
         return cached_logdensity(state.inner)
@@ -68,7 +68,7 @@ def target_of(kernel: Kernel) -> LogDensity | None:
     return logdensity if callable(logdensity) else None
 
 
-def same_function(first: Any, second: Any) -> bool:
+def same_function(first: object, second: object) -> bool:
     """Whether two functions, plain or pytrees, are certainly the same."""
     (leaves, structure), (others, other_structure) = map(jax.tree.flatten, (first, second))
     return first is second or (
@@ -77,7 +77,7 @@ def same_function(first: Any, second: Any) -> bool:
     )
 
 
-def all_same(functions: list[Any]) -> bool:
+def all_same(functions: Sequence[object]) -> bool:
     """Whether there are any, and they are one function."""
     return bool(functions) and all(same_function(functions[0], other) for other in functions)
 

@@ -133,7 +133,9 @@ class ParallelTempering(Ladder, Reviewer):
         sources, _ = self._swap(state.energies, levels, partners, uniforms)
         _, neighbours = self._swap(state.energies, levels[:-1], levels[1:], uniforms[:-1])
 
-        def move(level: jax.Array, replica: PartState, position: PyTree, energy: jax.Array, key: Key) -> Any:
+        def move(
+            level: jax.Array, replica: PartState, position: PyTree, energy: jax.Array, key: Key
+        ) -> tuple[PartState, Any]:
             replica = self._enter(level, replica, position, energy, random.fold_in(key, 1))
             return self._at(level)(replica, random.fold_in(key, 0))
 

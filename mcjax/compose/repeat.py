@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from mcjax.compose.block import ThinWrapper
+from mcjax.compose.contracts import PartState
 from mcjax.compose.handover import condense
 from mcjax.core import checks, random
 from mcjax.core.kernel import Kernel, as_kernel
@@ -39,6 +40,6 @@ class Repeat(ThinWrapper):
     def __post_init__(self) -> None:
         settle(self, kernel=as_kernel(self.kernel), num_steps=checks.count("num_steps", self.num_steps))
 
-    def __call__(self, state: Any, key: Key) -> tuple[Any, Any]:
+    def __call__(self, state: PartState, key: Key) -> tuple[PartState, Any]:
         state, infos = jax.lax.scan(self.kernel.__call__, state, random.split(key, self.num_steps))
         return state, condense(infos)

@@ -301,7 +301,7 @@ def _in_model(k: int, theta: PyTree, position: dict[str, Any]) -> dict[str, Any]
     return {"model": k, "parameters": (*blanks[:k], theta, *blanks[k + 1 :])}
 
 
-def _as_model(model: Any, name: str) -> Kernel:
+def _as_model(model: object, name: str) -> Kernel:
     if callable(model) and not hasattr(model, "init"):
         return _Still(model)
     kernel = as_kernel(model, name)

@@ -77,7 +77,7 @@ def untempered(kernel: Kernel, state: PartState) -> LogDensity:
     return _tempered_functions(kernel)[0]
 
 
-def as_temperable(kernel: Any, owner: str) -> Kernel:
+def as_temperable(kernel: object, owner: str) -> Kernel:
     kernel = as_kernel(kernel)
     functions = _tempered_functions(kernel)
     if functions and not takes(functions[0], 1):
@@ -172,7 +172,7 @@ class Ladder(Wrapper):
 
     def _enter(
         self, level: int | jax.Array, state: PartState, position: PyTree, energy: jax.Array, key: Key
-    ) -> Any:
+    ) -> PartState:
         """`state` for this level, at a position whose energy is known."""
         known = -jnp.asarray(self.betas, energy.dtype)[level] * energy if self._reads_caches else None
         return with_logdensity(self._at(level).refresh(state, position, key), known)
