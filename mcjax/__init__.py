@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from mcjax import adaptation, constraints, diagnostics, random
+from mcjax import adaptation, constraints, diagnostics, parts, random
 from mcjax.adaptation.warmup import warmup
 from mcjax.compose.annealing import SimulatedAnnealing
 from mcjax.compose.block import Block
@@ -29,16 +29,16 @@ from mcjax.driver.run import run
 from mcjax.driver.scan import scan
 from mcjax.driver.streaming import Statistics, Stream
 from mcjax.mcmc.autoregressive import Autoregressive
+from mcjax.mcmc.barker import Barker
 from mcjax.mcmc.delayed_acceptance import DelayedAcceptance
 from mcjax.mcmc.elliptical_slice import EllipticalSlice
 from mcjax.mcmc.ensemble_moves import EnsembleLangevin, StretchMove, WalkMove
 from mcjax.mcmc.finite_gibbs import FiniteGibbs
-from mcjax.mcmc.gaussian_flow import GaussianFlow
 from mcjax.mcmc.gaussian_gibbs import GaussianGibbs
 from mcjax.mcmc.hit_and_run import HitAndRun
 from mcjax.mcmc.hmc import HMC
 from mcjax.mcmc.independence import Independence
-from mcjax.mcmc.integrators import Leapfrog
+from mcjax.mcmc.integrators import GaussianFlow, Leapfrog
 from mcjax.mcmc.langevin import MALA, ULA
 from mcjax.mcmc.manifold_langevin import ManifoldLangevin, StochasticNewton
 from mcjax.mcmc.metropolis_hastings import MetropolisHastings
@@ -60,6 +60,7 @@ __all__ = [
     "SGLD",
     "ULA",
     "Autoregressive",
+    "Barker",
     "Block",
     "CheckpointError",
     "Cycle",
@@ -106,6 +107,7 @@ __all__ = [
     "constraints",
     "diagnostics",
     "load",
+    "parts",
     "pytree_dataclass",
     "random",
     "run",

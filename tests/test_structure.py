@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+import mcjax
 from tools import pins, reference, surface
 
 ROOT = Path(__file__).parents[1]
@@ -76,6 +77,24 @@ def test_no_modules_import_each_other_even_by_way_of_others():
     graphlib.TopologicalSorter(graph).prepare()  # raises CycleError, which lists the modules
 
 
+def test_the_kernels_are_made_of_public_parts_alone():
+    """So a user can copy any of them. Kernels of one family may share code with each other.
+
+    `PseudoMarginal` is left out: it wraps a kernel, and reads its estimator's trace as the combinators do.
+    """
+    public = {"mcjax.parts", "mcjax.random", *(f"mcjax.parts.{name}" for name in mcjax.parts.__all__)}
+    for path in set((ROOT / "mcjax" / "mcmc").glob("*.py")) - {ROOT / "mcjax/mcmc/pseudo_marginal.py"}:
+        assert {name for name in imported_names(path) if not name.startswith("mcjax.mcmc.")} <= public, path
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) in ("parts", "random"):
+                assert node.attr in getattr(mcjax, node.value.id).__all__, (path, node.attr)
+
+
+def test_the_manual_lists_every_part():
+    manual = (ROOT / "docs" / "writing-a-kernel.md").read_text("utf-8")
+    assert [name for name in mcjax.parts.__all__ if not re.search(rf"`{name}[`(]", manual)] == []
+
+
 def test_a_folder_imports_only_those_above_it_in_the_architecture_page():
     rows = re.findall(
         r"^\| `(\w+)/` \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.MULTILINE
@@ -84,4 +103,5 @@ def test_a_folder_imports_only_those_above_it_in_the_architecture_page():
     assert set(rows) == {path.parent.name for path in files}
     for path in files:
         allowed = rows[: rows.index(path.parent.name) + 1]
+        allowed += ["random"] * (path.parent.name != "core")  # mcjax/random.py, which imports core/ alone
         assert set(imported_folders(path)) <= set(allowed), path

@@ -38,8 +38,14 @@ def markdown(docstring: str) -> str:
     return "\n\n".join(map(_paragraph, docstring.split("\n\n")))
 
 
-def _entry(name: str, value: object) -> list[str]:
+def _entry(module: str, name: str, value: object) -> list[str]:
     parts = [f"## {name}"]
+    if surface.is_alias(value):
+        return [*parts, "A type, for annotations."]
+    if module == "mcjax.parts":
+        for home in set(surface.MODULES) - {module}:
+            if surface.exports(home).get(name) is value:
+                return [*parts, f"The same as [`{home}.{name}`]({home}.md#{name.lower()})."]
     if (signature := surface.signature(value)) is not None:
         parts.append(f"`{name}{signature}`")
     parts.append(markdown(inspect.cleandoc(value.__doc__)))
@@ -62,7 +68,7 @@ def pages() -> dict[Path, str]:
         about = inspect.cleandoc(importlib.import_module(module).__doc__)
         exports = surface.exports(module)
         contents = " · ".join(f"[{name}](#{name.lower()})" for name in exports)
-        entries = [part for name, value in exports.items() for part in _entry(name, value)]
+        entries = [part for name, value in exports.items() for part in _entry(module, name, value)]
         made[DOCS / "api" / f"{module}.md"] = (
             "\n\n".join([f"# {module}", markdown(about), contents, *entries]) + "\n"
         )

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import importlib
 import inspect
+import typing
 from typing import Any, NamedTuple
 
 import mcjax
@@ -33,6 +34,11 @@ def fields(cls: type) -> list[str]:
     return [name for name in getattr(cls, "_fields", names) if not name.startswith("_")]
 
 
+def is_alias(value: Any) -> bool:
+    """Whether it is a name for a type, such as `Callable[[PyTree], Any]`."""
+    return typing.get_origin(value) is not None
+
+
 def is_result(value: Any) -> bool:
     """Whether mcjax makes it and users only read it, so that its constructor is not public."""
     return inspect.isclass(value) and hasattr(value, "_repr_html_")
@@ -53,7 +59,7 @@ def _default(owner: Any, parameter: inspect.Parameter) -> Any:
 
 def signature(value: Any, *, bound: bool = False) -> inspect.Signature | None:
     """Without annotations and private parameters, and with each default as text."""
-    if is_result(value) or (inspect.isclass(value) and issubclass(value, Exception)):
+    if is_alias(value) or is_result(value) or (inspect.isclass(value) and issubclass(value, Exception)):
         return None
     parameters = list(inspect.signature(value).parameters.values())[bound:]
     if any(

@@ -26,7 +26,7 @@ from mcjax.driver.journal import Journal
 from mcjax.driver.program import INIT_STEP, Job, from_words, to_words
 from mcjax.driver.progress import progress_bar
 from mcjax.driver.run import check_concrete, driver, host_positions
-from mcjax.mcmc.preconditioned import GradientKernel
+from mcjax.parts import GradientKernel
 
 _THREADED = 2**12  # numbers in all positions, from which BLAS may start threads
 KIND_CODES = ("auto", *estimation.KINDS)  # checkpoints store the index

@@ -74,6 +74,8 @@ class Block(Wrapper):
     kernel: Kernel
     block: Any
 
+    coupled_parts = "kernel"
+
     def __post_init__(self) -> None:
         settle(self, kernel=as_kernel(self.kernel), block=as_selection(self.block))
 

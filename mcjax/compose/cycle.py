@@ -40,6 +40,8 @@ class Cycle(Parts):
     _shares_target: bool = static(init=False, repr=False)
     _shares_estimator: bool = static(init=False, repr=False)
 
+    coupled_parts = "kernels"
+
     @replaceable
     def __init__(self, *kernels: Any, order: str = "fixed") -> None:
         self._adopt(kernels)

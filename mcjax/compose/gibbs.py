@@ -12,10 +12,11 @@ from mcjax.compose.casting import attempts, decided, has_undecided, in_precision
 from mcjax.compose.selection import Condition, Everything, as_selection
 from mcjax.compose.temperature import Temper
 from mcjax.core import checks, random
-from mcjax.core.kernel import Kernel, LogDensity
+from mcjax.core.kernel import Kernel, LogDensity, evaluate
 from mcjax.core.positions import as_arrays, conform
 from mcjax.core.pytree import PyTree, Scalar, all_finite, evolve, pytree_dataclass, select, settle, static
 from mcjax.core.random import Key
+from mcjax.parts import Couplings, NoCouplingError, Pair, couple_common
 
 
 class GibbsState(NamedTuple):
@@ -121,6 +122,28 @@ class Gibbs(Kernel):
         new = conform("draw_conditional", drawn, old, "its block's new value alone,")
         finite = all_finite(new)
         return GibbsState(self.block.put(state.position, select(finite, new, old))), GibbsInfo(~finite)
+
+    def ways_to_couple(self) -> Couplings:
+        """By "metropolis" if it has a `logdensity`, and otherwise by "common"."""
+        ways = {"metropolis": self._offer}
+        return {**couple_common(self), **ways} if self.logdensity is None else ways
+
+    def _offer(self, pair: Pair, state: GibbsState, key: Key) -> tuple[GibbsState, GibbsInfo]:
+        """The conditionals' constants cancel from an offer, so the joint density is all that it needs."""
+        if self.logdensity is None:
+            raise NoCouplingError(
+                "The 'metropolis' coupling needs the joint density: Gibbs(..., logdensity=)."
+            )
+        joint, (first_key, second_key, accept_key) = self.logdensity, random.split(key, 3)
+        drawn, info = self(state, random.as_key(pair.own(*map(random.key_words, (first_key, second_key)))))
+
+        def log_density(block: PyTree) -> jax.Array:
+            return evaluate(joint, self.block.put(state.position, block)).logdensity
+
+        block = self.block.take(drawn.position)
+        uniform = random.uniform(accept_key, dtype=jax.eval_shape(log_density, block).dtype)
+        block, offer = pair.offer(block, log_density, uniform)
+        return GibbsState(self.block.put(state.position, block)), GibbsInfo(info.nonfinite | offer.nonfinite)
 
 
 def conditional(kernel: Gibbs, *index: jax.Array) -> Callable[[PyTree, Key], PyTree]:

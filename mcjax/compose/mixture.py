@@ -11,13 +11,14 @@ import numpy as np
 from mcjax.compose.handover import ChoiceInfo, PartsState
 from mcjax.compose.parts import Parts, replaceable
 from mcjax.core import checks, random
-from mcjax.core.accept import AcceptInfo
-from mcjax.core.kernel import Kernel, LogDensity, State
+from mcjax.core.accept import AcceptInfo, accept
+from mcjax.core.kernel import Kernel, LogDensity, State, evaluate
 from mcjax.core.positions import conform
 from mcjax.core.pytree import PyTree, pytree_dataclass, settle, static
 from mcjax.core.random import Key
 from mcjax.core.tunable import Part, Tunable, made_of
 from mcjax.mcmc.metropolis_hastings import MetropolisHastings
+from mcjax.parts import Couplings, couple_sampled
 
 
 def as_probabilities(weights: Any, count: int, what: str) -> Any:
@@ -66,6 +67,8 @@ class Mixture(Parts):
     weights: Any
     _shares_target: bool = static(init=False, repr=False)
     _shares_estimator: bool = static(init=False, repr=False)
+
+    coupled_parts = "kernels"
 
     @replaceable
     def __init__(self, *kernels: Any, weights: Any = None) -> None:
@@ -137,6 +140,20 @@ class ProposalMixture(Kernel):
 
     def __call__(self, state: State, key: Key) -> tuple[State, AcceptInfo]:
         return self._as_one()(state, key)
+
+    def ways_to_couple(self) -> Couplings:
+        """By "maximal" or "metropolis"."""
+
+        def move(state: State, y: PyTree, uniform: jax.Array) -> tuple[State, AcceptInfo]:
+            hastings = self._log_proposal(state.position, y) - self._log_proposal(y, state.position)
+            return accept(state, evaluate(self.logdensity, y), hastings, uniform)
+
+        ways = couple_sampled(
+            lambda state, key: self._propose(state.position, key),
+            lambda state, y: self._log_proposal(y, state.position),
+            move,
+        )
+        return {name: ways[name] for name in ("maximal", "metropolis")}
 
     def _as_one(self) -> MetropolisHastings:
         return MetropolisHastings(self.logdensity, self._propose, self._log_proposal)

@@ -36,6 +36,7 @@ class Repeat(ThinWrapper):
     num_steps: int = static()
 
     tunable = made_of(Part("kernel"))
+    coupled_parts = "kernel"
 
     def __post_init__(self) -> None:
         settle(self, kernel=as_kernel(self.kernel), num_steps=checks.count("num_steps", self.num_steps))

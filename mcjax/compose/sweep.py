@@ -86,6 +86,11 @@ class Sweep(Wrapper):
         )
 
     @property
+    def coupled_parts(self) -> str | None:
+        """The field whose kernel couples for it. With `settings`, which name that kernel's fields, none."""
+        return None if self.settings else "kernel"
+
+    @property
     def tunable(self) -> Tunable | None:
         def count(states: BlockState) -> int:
             return self._count(jax.tree.map(lambda leaf: leaf[0], states.position))

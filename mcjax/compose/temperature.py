@@ -19,11 +19,11 @@ from mcjax.compose.selection import Condition
 from mcjax.compose.settings import as_settings, check_rows
 from mcjax.compose.transformed import Pullback
 from mcjax.core import checks, random
+from mcjax.core.checks import takes
 from mcjax.core.kernel import Kernel, LogDensity, as_kernel, evaluate, nested
 from mcjax.core.pytree import PyTree, Scalar, evolve, pytree_dataclass, settle
 from mcjax.core.random import Key
 from mcjax.core.tunable import member
-from mcjax.mcmc.arguments import takes
 from mcjax.mcmc.ensemble import EnsembleKernel, Product
 
 

@@ -95,6 +95,8 @@ class Transformed(Wrapper):
     log_jacobian: Callable[[PyTree], Any] | None = None
     constraints: Any = None
 
+    coupled_parts = "kernel"
+
     def __post_init__(self) -> None:
         settle(self, kernel=as_kernel(self.kernel))
         if has_bounds(self.kernel):

@@ -40,11 +40,14 @@ def warn(message: str) -> None:
 
 
 def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf has no value yet, as under `jit`, `grad` or `vmap`, and so cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def number(name: str, value: Any, holds: Callable[[Any], Any], requirement: str) -> Any:
-    """A real number or array for which `holds` is true.
+def number(
+    name: str, value: Any, holds: Callable[[Any], Any] | None = None, requirement: str = "real"
+) -> Any:
+    """A finite number or array for which `holds` is true; `requirement` says that in words.
 
     Scalars come back as Python floats, so that 1, 1.0 and `np.float32(1)` share one compiled program.
     """
@@ -53,12 +56,13 @@ def number(name: str, value: Any, holds: Callable[[Any], Any], requirement: str)
     array = np.asarray(value)
     if array.dtype.kind not in "iu" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(f"{name} must be a number {requirement}, but is {value!r}.")
-    if not np.all(np.isfinite(array) & holds(array)):
+    if not np.all(np.isfinite(array) & (holds is None or holds(array))):
         raise ValueError(f"{name} must be finite and {requirement}, but is {value}.")
     return float(array) if array.ndim == 0 else array.astype(float)
 
 
 def positive(name: str, value: Any) -> Any:
+    """A finite number or array above 0, with a scalar as a Python float."""
     return number(name, value, lambda x: x > 0, "greater than 0")
 
 
@@ -79,12 +83,14 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def choice(name: str, value: Any, options: Collection[Any]) -> Any:
+    """The value, which must be one of the options."""
     if not any(isinstance(value, type(option)) and value == option for option in options):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}.")
     return value
 
 
 def function(name: str, value: Any) -> Any:
+    """The value, which must be callable."""
     if not callable(value):
         raise TypeError(
             f"{name} must be a function, but is {type(value).__name__}. Check the argument order."
@@ -92,8 +98,19 @@ def function(name: str, value: Any) -> Any:
     return value
 
 
+def takes(function: Any, count: int) -> bool:
+    """Whether it can be called with this many arguments."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature to read
+        pass
+    return True
+
+
 def single(name: str, value: Any) -> None:
-    """A kernel may hold an array of settings on its way into `vmap`, but runs with one."""
+    """For `init`: a kernel may hold an array of settings on its way into `vmap`, but runs with one."""
     if np.ndim(value):
         raise ValueError(
             f"{name} must be one number, but has shape {np.shape(value)}. For a scale per coordinate "

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 
 from mcjax.core import checks
+from mcjax.core.loops import forward_only
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass
 from mcjax.core.random import Key
@@ -17,11 +18,15 @@ LogDensity = Callable[[PyTree], Any]
 
 
 class State(NamedTuple):
+    """A position, and its log density as a cache."""
+
     position: PyTree
     logdensity: jax.Array
 
 
 class GradientState(NamedTuple):
+    """A position, its log density, and the gradient as a pytree like the position."""
+
     position: PyTree
     logdensity: jax.Array
     gradient: PyTree
@@ -139,7 +144,11 @@ class LoopKernel(Kernel):
 
     def __call__(self, state: Any, key: Key) -> tuple[Any, Any]:
         loop = jax.lax.while_loop(lambda loop: ~self.done(loop), self.iterate, self.begin(state, key))
-        return self.finish(loop)
+        message = (
+            f"jax.grad cannot pass through {type(self).__name__}, whose step is a loop of varying length. "
+            "Use jax.jacfwd, or a kernel of fixed length, such as HMC or MALA."
+        )
+        return forward_only(self.finish(loop), message)
 
 
 def has_own_pace(kernel: Any) -> bool:

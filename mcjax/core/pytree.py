@@ -128,6 +128,7 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
 
 
 def all_finite(tree: PyTree) -> jax.Array:
+    """Whether no leaf holds a NaN or an infinity."""
     finite = jnp.asarray(True)
     for leaf in jax.tree.leaves(tree):
         finite &= jnp.isfinite(leaf).all()
@@ -148,6 +149,7 @@ def namespace(*trees: PyTree) -> Any:
 
 
 def size(tree: PyTree) -> int:
+    """How many numbers a pytree holds."""
     return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
 
 

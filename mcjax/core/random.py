@@ -82,7 +82,7 @@ def fold_in(key: Any, data: Any) -> Key:
 
 
 def split(key: Any, num: int = 2) -> Key:
-    """An array of `num` independent keys."""
+    """An array of `num` independent keys, whatever JAX's `jax_threefry_partitionable` is set to."""
     words = fold_words(jnp.asarray(key_words(key)), jnp.arange(num, dtype=jnp.uint32))
     return jax.random.wrap_key_data(words, impl=_THREEFRY)
 

@@ -20,7 +20,7 @@ def check_box(lower: Any, upper: Any) -> None:
 
 @jax.jit
 def quantile(uniform: jax.Array, mean: Any, scale: Any, lower: Any, upper: Any) -> jax.Array:
-    """The truncated normal's quantile function."""
+    """The quantile of N(mean, scale²) on (lower, upper), accurate however far out in the tail that lies."""
     a, b = (lower - mean) / scale, (upper - mean) / scale
 
     def log_mixed(a: jax.Array, b: jax.Array) -> jax.Array:

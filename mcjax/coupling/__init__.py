@@ -9,10 +9,11 @@ from mcjax.coupling.distributions import (
     maximal_categorical,
     reflection_maximal,
 )
-from mcjax.coupling.errors import MonotonicityError, NoCouplingError, NotMetError
+from mcjax.coupling.errors import MonotonicityError, NotMetError
 from mcjax.coupling.estimates import TotalVariationBound, UnbiasedEstimate, total_variation_bound, unbiased
 from mcjax.coupling.pairs import Coupled, WithCoupling
 from mcjax.coupling.past import ExactDraws, from_the_past, monotone_from_the_past
+from mcjax.parts import NoCouplingError
 
 __all__ = [
     "Coupled",

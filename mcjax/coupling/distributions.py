@@ -1,6 +1,5 @@
 """Couplings of two distributions: pairs of draws, each with its own law."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from mcjax.core.display import displayed
 from mcjax.core.distributions import as_distribution
 from mcjax.core.fence import fenced
 from mcjax.core.metric import as_metric
+from mcjax.core.overlap import gaussian_log_ratio, maximal_by_rejection, reflect
 from mcjax.core.positions import as_arrays, conform
 from mcjax.core.pytree import PyTree, all_finite, ravel, select, size, unravel_like
 from mcjax.core.random import Key
@@ -98,34 +98,6 @@ def common(first: Any, second: Any, key: Key | int) -> CoupledDraw:
     return _pair(as_distribution(first, "first").sample(key), as_distribution(second, "second").sample(key))
 
 
-def maximal_by_rejection(
-    draw: Callable[[Key], tuple[PyTree, PyTree]],
-    log_ratio: Callable[[PyTree], Any],
-    key: Key,
-    max_proposals: int,
-) -> CoupledDraw:
-    """`draw(key)` gives one draw from p and one from q, and `log_ratio(x)` is log q(x) − log p(x)."""
-
-    def attempt(loop: tuple[Any, ...]) -> tuple[Any, ...]:
-        tries, first, *_ = loop
-        draw_key, accept_key = random.split(random.fold_in(key, tries))
-        opening = tries == 0
-        candidate = select(opening, *draw(draw_key))
-        ratio = log_ratio(candidate)
-        log_uniform = jnp.log(random.uniform(accept_key, dtype=ratio.dtype))
-        # The first draw, from p, is shared if it lies under q. Later ones, from q, must lie above p.
-        done = jnp.where(opening, log_uniform <= ratio, log_uniform > -ratio)
-        return tries + 1, select(opening, candidate, first), candidate, done, jnp.isnan(ratio)
-
-    blank = jax.tree.map(jnp.zeros_like, draw(key)[0])
-    _, first, second, done, broken = jax.lax.while_loop(
-        lambda loop: ~loop[3] & ~loop[4] & (loop[0] <= max_proposals),
-        attempt,
-        (jnp.int32(0), blank, blank, jnp.asarray(False), jnp.asarray(False)),
-    )
-    return _pair(first, second, ~done & ~broken, broken)
-
-
 def maximal(first: Any, second: Any, key: Key | int, *, max_proposals: int = MAX_PROPOSALS) -> CoupledDraw:
     """Draws from p and q that are equal as often as can be: with probability 1 − TV(p, q).
 
@@ -138,12 +110,13 @@ def maximal(first: Any, second: Any, key: Key | int, *, max_proposals: int = MAX
     True
     """
     p, q = as_distribution(first, "first"), as_distribution(second, "second")
-    return maximal_by_rejection(
+    pair = maximal_by_rejection(
         lambda key: _alike(p.sample(key), q.sample(key)),
         lambda x: q.log_prob(x) - p.log_prob(x),
         random.as_key(key),
         min(checks.count("max_proposals", max_proposals), 2**31 - 2),
     )
+    return _pair(pair.first, pair.second, pair.exhausted, pair.nonfinite)
 
 
 def invert(weights: jax.Array, uniform: jax.Array) -> jax.Array:
@@ -180,22 +153,6 @@ def maximal_categorical(first: Any, second: Any, key: Key | int) -> CoupledDraw:
         laws.append(jnp.where(weights >= 0, weights, jnp.nan) / weights.sum(-1, keepdims=True))
     p, q = _alike(*laws)
     return _pair(*share_categories(p, q, random.as_key(key)), nonfinite=~all_finite(laws))
-
-
-def gaussian_log_ratio(noise: jax.Array, gap: jax.Array) -> jax.Array:
-    """log φ(noise + gap) − log φ(noise)."""
-    return -jnp.sum(gap * (noise + gap / 2))
-
-
-def reflect(noise: jax.Array, gap: jax.Array, shared: jax.Array) -> jax.Array:
-    """The second noise: the one that reaches the first's draw if `shared`, else the first's mirror image.
-
-    `gap` is the first centre minus the second, in units of the noise.
-    """
-    longest = jnp.max(abs(gap))
-    direction = gap / jnp.where(longest > 0, longest, 1)  # its square neither overflows nor underflows
-    along = jnp.sum(direction * noise) / jnp.maximum(jnp.sum(direction**2), 1)
-    return jnp.where(shared, noise + gap, noise - 2 * along * direction)
 
 
 def reflection_maximal(

@@ -1,10 +1,6 @@
 """The ways in which a coupling fails."""
 
 
-class NoCouplingError(TypeError):
-    """The kernel has no known coupling, or not the one named. `WithCoupling` supplies one."""
-
-
 class NotMetError(RuntimeError):
     """Chains were still apart at their bound, so there is no exact answer to return."""
 

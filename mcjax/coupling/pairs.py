@@ -1,62 +1,66 @@
-"""Kernels on pairs of chains."""
+"""Kernels on pairs of chains.
 
+Both chains run the plain kernel's code under one `vmap`, with one key. That alone is the coupling by common
+random numbers, and it lets combinators serve pairs as they stand. Each innermost kernel says what more it can
+do: see `_declared`.
+"""
+
+import functools
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 
-from mcjax.compose.block import Block, ThinWrapper
+from mcjax.compose.block import ThinWrapper
 from mcjax.compose.cycle import Cycle
-from mcjax.compose.gibbs import Gibbs
-from mcjax.compose.mixture import Mixture, ProposalMixture
-from mcjax.compose.repeat import Repeat
-from mcjax.compose.sweep import Sweep
-from mcjax.compose.transformed import Transformed
 from mcjax.core import checks
 from mcjax.core.fence import fenced
 from mcjax.core.kernel import Kernel, _Adopted, as_kernel
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, select, settle, static
 from mcjax.core.random import Key
-from mcjax.coupling import sides
 from mcjax.coupling.distributions import MAX_PROPOSALS, equal
-from mcjax.coupling.errors import NoCouplingError
-from mcjax.coupling.gaussian import gaussian_sweep
-from mcjax.mcmc.autoregressive import Autoregressive
-from mcjax.mcmc.finite_gibbs import FiniteGibbs
-from mcjax.mcmc.gaussian_gibbs import GaussianGibbs
-from mcjax.mcmc.hmc import HMC
-from mcjax.mcmc.independence import Independence
-from mcjax.mcmc.langevin import MALA
-from mcjax.mcmc.metropolis_hastings import MetropolisHastings
-from mcjax.mcmc.nuts import NUTS
-from mcjax.mcmc.random_walk import RandomWalk
+from mcjax.parts import Couplings, NoCouplingError, Pair, couple_common
+from mcjax.parts.couplings import Step
+from mcjax.parts.pair import AXIS, halves
 
-_SHIFTS = {None: sides.reflection, "reflection": sides.reflection, "maximal": sides.maximal_shift}
-_PROPOSALS = {None: sides.maximal_proposal, "maximal": sides.maximal_proposal}
-# Each kernel's couplings besides "common"; None is its default. All of these remember only their position.
-_COUPLINGS: dict[type, dict[str | None, Callable[..., Any]]] = {
-    RandomWalk: _SHIFTS,
-    MALA: _SHIFTS,
-    Autoregressive: _SHIFTS,
-    HMC: {None: sides.common},
-    NUTS: {None: sides.common},
-    MetropolisHastings: _PROPOSALS,
-    ProposalMixture: _PROPOSALS,
-    Independence: {None: sides.common},
-    FiniteGibbs: {None: sides.common},
-    GaussianGibbs: {None: gaussian_sweep},
-    Gibbs: {None: sides.common, "metropolis": sides.metropolis},
-}
 _NAMES = ("common", "reflection", "maximal", "metropolis")
 _CACHE_ROUNDING = 64  # in units of the last place; more than that only delays a meeting
-_WALK_SCALE = 0.05  # in leapfrog steps: it leaves HMC's law almost as it was, and is nearly always accepted
 
 
-def _is(kernel: Any, *classes: type) -> bool:
-    """A subclass with a step of its own is another kernel, which the parent's coupling would not follow."""
-    return any(isinstance(kernel, cls) and type(kernel).__call__ is cls.__call__ for cls in classes)
+@runtime_checkable
+class _CouplesPairs(Protocol):
+    def coupled_step(self, first: Any, second: Any, key: Key) -> tuple[Step, Step]: ...
+
+
+def _declared(kernel: Kernel, name: str) -> Any:
+    """The kernel's `ways_to_couple`, `meeting_kernel` or `coupled_parts`; None if it has none.
+
+    A subclass with a step of its own is another kernel, which its parent's word does not cover.
+    """
+    for cls in type(_unwrap(kernel)).__mro__:
+        if name in vars(cls):
+            return getattr(_unwrap(kernel), name)
+        if "__call__" in vars(cls):
+            break
+    return None
+
+
+def _ways(kernel: Kernel) -> Couplings:
+    method = _declared(kernel, "ways_to_couple")
+    return method() if method else {}
+
+
+def _supplied(coupling: Callable[[Any, Any, Key], Any], pair: Pair, state: Any, key: Key) -> Step:
+    """A coupling that the user wrote for whole pairs."""
+    with checks.traceable("The coupling"):
+        steps = coupling(*pair.both(state), key)
+    if not (
+        type(steps) is tuple and len(steps) == 2 and all(type(s) is tuple and len(s) == 2 for s in steps)
+    ):
+        raise TypeError("A coupling must return ((first state, first info), (second state, second info)).")
+    return pair.own(*steps)
 
 
 def _unwrap(kernel: Kernel) -> Any:
@@ -70,10 +74,8 @@ class WithCoupling(ThinWrapper):
     Args:
         kernel: any kernel. For a combinator such as `Cycle` or `Block`, a name holds for every part.
         coupling: a name, or a function. "common" gives both chains the same key, which is valid for
-            every kernel, but need not make them meet. "reflection" (`RandomWalk`, `MALA`,
-            `Autoregressive`) and "maximal" (these, `MetropolisHastings` and `ProposalMixture`) share a
-            proposal as often as can be. "metropolis" offers the first chain's draw to the second; it
-            is the default for a `Gibbs` update that has a `logdensity`.
+            every kernel, but need not make them meet. "reflection", "maximal" and "metropolis" share a
+            proposal or a draw, in the kernels whose `ways_to_couple()` lists them.
             A function is called as `coupling(kernel, first, second, key)` on two states, and returns
             `(state, info), (state, info)`, each with the law of the kernel's own step.
         max_proposals: the bound on the rejection loop of "maximal".
@@ -101,78 +103,71 @@ class WithCoupling(ThinWrapper):
 
 @pytree_dataclass
 class _Side(WithCoupling):
-    """One chain's half of a coupled step; see `sides`."""
+    """One chain's half of a coupled step."""
 
     @property
-    def unwrapped(self) -> Any:
-        return _unwrap(self.kernel)
+    def is_forgetful(self) -> bool:
+        """Whether its state follows from its position. An unknown kernel may hold a momentum."""
+        return bool(_declared(self.kernel, "ways_to_couple")) and type(self.kernel).refresh is Kernel.refresh
 
-    @property
-    def couplings(self) -> dict[str | None, Callable[..., Any]]:
-        return next((table for cls, table in _COUPLINGS.items() if _is(self.kernel, cls)), {})
-
-    @property
-    def step(self) -> Callable[..., Any]:
-        kernel, coupling = self.unwrapped, self.coupling
-        if callable(coupling) or (coupling is None and hasattr(kernel, "coupled_step")):
-            return sides.supplied
-        if coupling is None and "metropolis" in self.couplings and kernel.logdensity is not None:
-            coupling = "metropolis"
-        options = {"common": sides.common, **self.couplings}
-        if coupling not in options:
+    def step(self) -> Callable[[Pair, Any, Key], Step]:
+        kernel, name = _unwrap(self.kernel), self.coupling
+        if callable(name):
+            return functools.partial(_supplied, functools.partial(name, kernel))
+        if name is None and isinstance(kernel, _CouplesPairs):
+            return functools.partial(_supplied, kernel.coupled_step)
+        ways = couple_common(self.kernel) if name == "common" else _ways(self.kernel)
+        if (chosen := name or next(iter(ways), "")) not in ways:
             raise NoCouplingError(
-                f"{type(kernel).__name__} has no {'default' if coupling is None else repr(coupling)} "
-                "coupling. Wrap it in WithCoupling(kernel, coupling), with a function of your own or one of "
-                f"{', '.join(repr(name) for name in options if name)}; or give it a method "
-                "coupled_step(first, second, key)."
+                f"{type(kernel).__name__} has no {'default' if name is None else repr(name)} coupling. "
+                "Wrap it in WithCoupling(kernel, coupling), with a function of your own or one of "
+                f"{', '.join(map(repr, dict.fromkeys(['common', *ways])))}; or give it a method "
+                "ways_to_couple() that returns mcjax.parts.couple_shifted(...) or couple_sampled(...)."
             )
-        if options[coupling] is sides.metropolis and kernel.logdensity is None:
-            raise NoCouplingError(
-                "The 'metropolis' coupling needs the joint density: Gibbs(..., logdensity=)."
-            )
-        if options[coupling] is sides.maximal_proposal and getattr(kernel, "log_proposal", ()) is None:
-            raise NoCouplingError(
-                "Coupling MetropolisHastings needs a normalised log_proposal, even if symmetric, not None."
-            )
-        return options[coupling]
+        return ways[chosen]
 
     def __call__(self, state: Any, key: Key) -> tuple[Any, Any]:
-        return self.step(self, state, key)
+        return self.step()(Pair(self.max_proposals), state, key)
 
 
-def _map_parts(function: Callable[[Kernel], Kernel], kernel: Any) -> Kernel | None:
-    """A combinator with `function` applied to its parts; None for any other kernel."""
-    if hasattr(kernel, "coupled_step"):
+def _is_choice(kernel: Kernel) -> bool:
+    return type(kernel).__call__ is WithCoupling.__call__
+
+
+def _map_parts(function: Callable[[tuple[Kernel, ...]], Any], kernel: Kernel) -> Kernel | None:
+    """A combinator with `function(parts)` for its parts; None for any other kernel."""
+    field = _declared(kernel, "coupled_parts")
+    if field is None or isinstance(kernel, _CouplesPairs | _Adopted):
         return None
-    if _is(kernel, Cycle, Mixture):
-        return evolve(kernel, kernels=tuple(map(function, kernel.kernels)))
-    # A sweep's settings name the fields of its kernel, which wrapping that kernel would hide.
-    if _is(kernel, Block, Repeat, Transformed) or (_is(kernel, Sweep) and not kernel.settings):
-        return evolve(kernel, kernel=function(kernel.kernel))
-    return None
+    held = vars(kernel)[field]
+    parts = tuple(function(held if isinstance(held, tuple) else (held,)))
+    return evolve(kernel, **{field: parts if isinstance(held, tuple) else parts[0]})
 
 
-def _add_walks(kernel: Any) -> Kernel:
-    """Trajectories draw chains together but never to one point, so a short random walk follows them."""
-    if _is(kernel, WithCoupling):
-        return kernel if kernel.coupling is not None else evolve(kernel, kernel=_add_walks(kernel.kernel))
-    if _is(kernel, HMC, NUTS) and not hasattr(kernel, "coupled_step"):
-        return Cycle(
-            kernel, RandomWalk(kernel.logdensity, _WALK_SCALE * kernel.step_size, metric=kernel.metric)
-        )
-    has_walk = _is(kernel, Cycle, Mixture) and any(_is(part, RandomWalk, MALA) for part in kernel.kernels)
-    return (
-        _map_parts(lambda part: part if has_walk and _is(part, HMC, NUTS) else _add_walks(part), kernel)
-        or kernel
-    )
+def _with_meetings(kernel: Any) -> Kernel:
+    """Trajectories draw chains together but never to one point, so a kernel that can do so follows them."""
+    if _is_choice(kernel):
+        return kernel if kernel.coupling is not None else evolve(kernel, kernel=_with_meetings(kernel.kernel))
+    if (meeting := _declared(kernel, "meeting_kernel")) and not isinstance(_unwrap(kernel), _CouplesPairs):
+        return Cycle(kernel, meeting())
+
+    def each(parts: tuple[Kernel, ...]) -> list[Kernel]:
+        can_meet = any("reflection" in _ways(part) for part in parts)
+        return [p if can_meet and _declared(p, "meeting_kernel") else _with_meetings(p) for p in parts]
+
+    return _map_parts(each, kernel) or kernel
 
 
 def _as_sides(kernel: Any, found: list[_Side], choice: WithCoupling | None = None) -> Kernel:
     """The kernel with a `_Side` around each of its innermost parts, which are also added to `found`."""
-    if _is(kernel, WithCoupling):
+    if _is_choice(kernel):
         return _as_sides(kernel.kernel, found, kernel)
     choice = choice or WithCoupling(kernel)
-    if not callable(choice.coupling) and (whole := _map_parts(lambda k: _as_sides(k, found, choice), kernel)):
+
+    def each(parts: tuple[Kernel, ...]) -> list[Kernel]:
+        return [_as_sides(part, found, choice) for part in parts]
+
+    if not callable(choice.coupling) and (whole := _map_parts(each, kernel)):
         return whole
     found.append(_Side(kernel, choice.coupling, max_proposals=choice.max_proposals))
     return found[-1]
@@ -218,9 +213,9 @@ class Coupled(Kernel):
 
     Args:
         kernel: a plain kernel. One that has no coupling raises `NoCouplingError`; `WithCoupling` supplies
-            or changes one. Unless a `RandomWalk` or `MALA` stands beside it, `HMC` or `NUTS` is followed by
-            a random walk of a twentieth of its step size, in which the chains can meet. The attribute
-            `kernel` shows what each chain follows.
+            or changes one. `HMC` or `NUTS` is followed by a random walk of a twentieth of its step size, in
+            which the chains can meet, unless a kernel with the "reflection" coupling stands beside it. The
+            attribute `kernel` shows what each chain follows.
 
     >>> import mcjax
     >>> coupled = Coupled(mcjax.RandomWalk(lambda x: -0.5 * x**2, scale=2.0))
@@ -233,9 +228,9 @@ class Coupled(Kernel):
 
     def __post_init__(self) -> None:
         plain = self.kernel.kernel if isinstance(self.kernel, Coupled) else self.kernel
-        settle(self, kernel=_add_walks(as_kernel(plain)))
+        settle(self, kernel=_with_meetings(as_kernel(plain)))
         for side in self._sides():
-            side.step  # noqa: B018 (raises now, before anything is compiled)
+            side.step()  # raises now, before anything is compiled
 
     def _sides(self) -> list[_Side]:
         found: list[_Side] = []
@@ -256,7 +251,7 @@ class Coupled(Kernel):
 
     def _join(self, first: Any, second: Any, met: Any = False) -> PairState:
         """Two states of the plain kernel as a pair."""
-        forgetful = all(side.couplings for side in self._sides())  # an unknown kernel may hold a momentum
+        forgetful = all(side.is_forgetful for side in self._sides())
 
         def compare(pair: PairState) -> PairState:
             same = equal(*pair.position) & (forgetful or _same_memory(pair.first, pair.second))
@@ -269,7 +264,7 @@ class Coupled(Kernel):
         return self.kernel.draw(state.first), self.kernel.draw(state.second)
 
     def __call__(self, state: PairState, key: Key) -> tuple[PairState, PairInfo]:
-        step = jax.vmap(_as_sides(self.kernel, []).__call__, (0, None), axis_name=sides.PAIR)
+        step = jax.vmap(_as_sides(self.kernel, []).__call__, (0, None), axis_name=AXIS)
         states, infos = step(jax.tree.map(lambda *two: jnp.stack(two), state.first, state.second), key)
-        pair = self._join(*sides.halves(states), state.met)
-        return pair, PairInfo(*sides.halves(infos), pair.met)
+        pair = self._join(*halves(states), state.met)
+        return pair, PairInfo(*halves(infos), pair.met)

@@ -6,27 +6,31 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree, PRNGKey
 
-from mcjax.core import checks, random
-from mcjax.core.accept import AcceptInfo, accept
-from mcjax.core.kernel import Kernel, LogDensity, State, evaluate
-from mcjax.core.metric import as_metric
-from mcjax.core.pytree import PyTree, namespace, pytree_dataclass, ravel, settle, unravel_like
-from mcjax.core.random import Key
-from mcjax.core.tunable import Tunable
-from mcjax.mcmc.arguments import check_fits, check_square, finite, per_coordinate
-from mcjax.mcmc.preconditioned import start
+from mcjax import parts
+from mcjax.parts import (
+    AcceptInfo,
+    Kernel,
+    LogDensity,
+    State,
+    Tunable,
+    pytree_dataclass,
+    ravel,
+    settle,
+    unravel_like,
+)
 
 
 class _Angle(Tunable):
     """The step is tan θ, where the coefficient is cos θ."""
 
     def log_length(self, step: Any) -> Any:
-        xp = namespace(step)
+        xp = parts.namespace(step)
         return xp.log(xp.tan(xp.arccos(xp.clip(abs(step), 1e-3, 1 - 1e-6))))
 
     def stretched(self, step: Any, log_factor: Any) -> Any:
-        xp = namespace(step, log_factor)
+        xp = parts.namespace(step, log_factor)
         return xp.clip(xp.cos(xp.arctan(xp.exp(self.log_length(step) + log_factor))), 1e-3, 1 - 1e-6)
 
 
@@ -66,40 +70,52 @@ class Autoregressive(Kernel):
         return _Angle("coefficient", acceptance=0.25, metric=None) if self.scale is None else None
 
     def __post_init__(self) -> None:
-        checks.function("logdensity", self.logdensity)
-        coefficient = finite("coefficient", self.coefficient)
+        parts.check_function("logdensity", self.logdensity)
+        coefficient = parts.check_number("coefficient", self.coefficient)
         if self.scale is not None:
-            settle(self, scale=checks.positive("scale", self.scale))
+            settle(self, scale=parts.check_positive("scale", self.scale))
         elif np.ndim(coefficient) == 2:
             raise ValueError("scale must be given when coefficient is a matrix.")
         else:
-            checks.number(
+            parts.check_number(
                 "coefficient", coefficient, lambda x: abs(x) < 1, "in (-1, 1), unless scale is given"
             )
-        mean = finite("mean", per_coordinate("mean", self.mean))
-        settle(self, coefficient=coefficient, mean=mean, metric=as_metric(self.metric))
+        mean = parts.check_number("mean", parts.per_coordinate("mean", self.mean))
+        settle(self, coefficient=coefficient, mean=mean, metric=parts.as_metric(self.metric))
 
-    def init(self, position: PyTree, key: Key) -> State:
-        position = start(self, position)
-        check_fits("mean", self.mean, position)
-        checks.single("scale", self.scale)
+    def init(self, position: ArrayTree, key: PRNGKey) -> State:
+        position = parts.start(self, position)
+        parts.check_fits("mean", self.mean, position)
+        parts.check_single("scale", self.scale)
         if np.ndim(self.coefficient):
-            check_square("coefficient", self.coefficient, position)
-        return evaluate(self.logdensity, position)
+            parts.check_square("coefficient", self.coefficient, position)
+        return parts.evaluate(self.logdensity, position)
 
-    def __call__(self, state: State, key: Key) -> tuple[State, AcceptInfo]:
-        noise, (uniform,) = random.normal_and_uniform(key, ravel(state.position))
+    def __call__(self, state: State, key: PRNGKey) -> tuple[State, AcceptInfo]:
+        noise, (uniform,) = parts.normal_and_uniform(key, ravel(state.position))
         return self._move(state, noise, uniform)
+
+    def ways_to_couple(self) -> parts.Couplings:
+        """By "reflection" or "maximal"."""
+        return parts.couple_shifted(
+            lambda state: self._in_noise(self._pulled(ravel(state.position))), self._move
+        )
+
+    def _pulled(self, x: jax.Array) -> jax.Array:
+        coefficient, mean = jnp.asarray(self.coefficient, x.dtype), jnp.asarray(self.mean, x.dtype)
+        return mean + jnp.dot(coefficient, x - mean, precision="highest")
+
+    def _scale(self, like: jax.Array) -> jax.Array:
+        if self.scale is None:
+            return jnp.sqrt(1 - jnp.asarray(self.coefficient, like.dtype) ** 2)
+        return jnp.asarray(self.scale, like.dtype)
+
+    def _in_noise(self, step: jax.Array) -> jax.Array:
+        return self.metric.whiten(step) / self._scale(step)
 
     def _move(self, state: State, noise: jax.Array, uniform: jax.Array) -> tuple[State, AcceptInfo]:
         x = ravel(state.position)
-        coefficient, mean = jnp.asarray(self.coefficient, x.dtype), jnp.asarray(self.mean, x.dtype)
-        scale = jnp.sqrt(1 - coefficient**2) if self.scale is None else jnp.asarray(self.scale, x.dtype)
-
-        def pulled(point: jax.Array) -> jax.Array:
-            return mean + jnp.dot(coefficient, point - mean, precision="highest")
-
-        y = pulled(x) + scale * self.metric.color(noise)
-        noise_back = self.metric.whiten(x - pulled(y)) / scale
-        proposed = evaluate(self.logdensity, unravel_like(state.position)(y))
-        return accept(state, proposed, jnp.sum(noise**2 - noise_back**2) / 2, uniform)
+        y = self._pulled(x) + self._scale(x) * self.metric.color(noise)
+        noise_back = self._in_noise(x - self._pulled(y))
+        proposed = parts.evaluate(self.logdensity, unravel_like(state.position)(y))
+        return parts.accept(state, proposed, jnp.sum(noise**2 - noise_back**2) / 2, uniform)

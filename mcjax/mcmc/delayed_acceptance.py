@@ -5,19 +5,24 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, PRNGKey
 
-from mcjax.core import checks, random
-from mcjax.core.accept import accept
-from mcjax.core.kernel import Kernel, LogDensity, as_kernel, evaluate, nested
-from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, recast, settle
-from mcjax.core.random import Key
-from mcjax.core.tunable import Tunable
+from mcjax import parts, random
 from mcjax.mcmc.finite_gibbs import EitherWayGibbs, FiniteGibbs
 from mcjax.mcmc.random_walk import RandomWalk
+from mcjax.parts import (
+    Kernel,
+    LogDensity,
+    Tunable,
+    pytree_dataclass,
+    settle,
+)
+
+_REMEDY = "So it cannot pass through DelayedAcceptance, which may skip an evaluation. Use jax.jacfwd."
 
 
 class DelayedState(NamedTuple):
-    position: PyTree
+    position: ArrayTree
     logdensity: jax.Array
     surrogate: jax.Array
     inner: Any
@@ -70,48 +75,48 @@ class DelayedAcceptance(Kernel):
     def __post_init__(self) -> None:
         if isinstance(self.logdensity, Kernel):
             raise TypeError("logdensity comes first: DelayedAcceptance(logdensity, kernel).")
-        checks.function("logdensity", self.logdensity)
-        settle(self, kernel=as_kernel(self.kernel))
+        parts.check_function("logdensity", self.logdensity)
+        settle(self, kernel=parts.as_kernel(self.kernel))
         if not callable(getattr(self.kernel, "logdensity", None)):
             raise TypeError("kernel must have the surrogate as its `logdensity` attribute.")
-        if any(map(_known_irreversible, nested(self.kernel))):
+        if any(map(_known_irreversible, parts.nested(self.kernel))):
             raise ValueError(
                 "kernel must be reversible, or the second stage's ratio is wrong. Use a Metropolis–Hastings "
                 'kernel, Slice(directions="random"), or Cycle(order="palindromic").'
             )
-        if any(map(_is_finite_gibbs, nested(self.kernel))):
+        if any(map(_is_finite_gibbs, parts.nested(self.kernel))):
             settle(self, kernel=jax.tree.map(_made_reversible, self.kernel, is_leaf=_is_finite_gibbs))
 
-    def cast(self, position: PyTree) -> PyTree:
+    def cast(self, position: ArrayTree) -> ArrayTree:
         return self.kernel.cast(position)
 
-    def init(self, position: PyTree, key: Key) -> DelayedState:
+    def init(self, position: ArrayTree, key: PRNGKey) -> DelayedState:
         return self._at(self.kernel.init(position, key))
 
-    def refresh(self, state: DelayedState, position: PyTree, key: Key) -> DelayedState:
+    def refresh(self, state: DelayedState, position: ArrayTree, key: PRNGKey) -> DelayedState:
         return self._at(self.kernel.refresh(state.inner, position, key))
 
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
         # The surrogate is transformed only on use, so that tempering finds one target here, the true one.
         kernel = self.kernel.retarget(lambda surrogate: lambda position: transform(surrogate)(position))
-        return evolve(self, logdensity=transform(self.logdensity), kernel=kernel)
+        return parts.evolve(self, logdensity=transform(self.logdensity), kernel=kernel)
 
-    def __call__(self, state: DelayedState, key: Key) -> tuple[DelayedState, DelayedInfo]:
-        move_key, accept_key = random.split(key)
+    def __call__(self, state: DelayedState, key: PRNGKey) -> tuple[DelayedState, DelayedInfo]:
+        move_key, accept_key = parts.split(key)
         inner, first_stage = self.kernel(state.inner, move_key)
         stayed = jax.tree.map(jnp.array_equal, inner.position, state.position)
         moved = ~jnp.stack(jax.tree.leaves(stayed)).all()
         # Under vmap a cond would always run, but a loop of one turn at most is skipped if no chain needs it.
-        _, proposed = jax.lax.while_loop(
-            lambda due: due[0], lambda _: (jnp.asarray(False), self._at(inner)), (moved, state)
-        )
+        proposed = parts.repeat(moved.astype(jnp.int32), lambda _: self._at(inner), state, remedy=_REMEDY)
         correction = jnp.where(moved, state.surrogate - proposed.surrogate, -jnp.inf)
-        state, info = accept(state, proposed, correction, random.uniform(accept_key, dtype=correction.dtype))
+        state, info = parts.accept(
+            state, proposed, correction, random.uniform(accept_key, dtype=correction.dtype)
+        )
         return state, DelayedInfo(*info, moved, first_stage)
 
     def _at(self, inner: Any) -> DelayedState:
-        surrogate = evaluate(self.kernel.logdensity, inner.position).logdensity
-        return DelayedState(*evaluate(self.logdensity, inner.position), surrogate, inner)
+        surrogate = parts.evaluate(self.kernel.logdensity, inner.position).logdensity
+        return DelayedState(*parts.evaluate(self.logdensity, inner.position), surrogate, inner)
 
 
 def _is_finite_gibbs(node: Any) -> bool:
@@ -119,7 +124,9 @@ def _is_finite_gibbs(node: Any) -> bool:
 
 
 def _made_reversible(node: Any) -> Any:
-    return recast(node, EitherWayGibbs) if _is_finite_gibbs(node) else node
+    if not _is_finite_gibbs(node):
+        return node
+    return EitherWayGibbs(node.logdensity, node.values, metropolized=node.metropolized)
 
 
 def _known_irreversible(kernel: Any) -> bool:

@@ -6,15 +6,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, PRNGKey
 
-from mcjax.core import checks
-from mcjax.core.kernel import LogDensity, State, evaluate
-from mcjax.core.metric import as_metric
-from mcjax.core.pytree import PyTree, pytree_dataclass, ravel, settle, unravel_like
-from mcjax.core.random import Key
-from mcjax.mcmc.arguments import check_fits, finite, per_coordinate
-from mcjax.mcmc.preconditioned import start
+from mcjax import parts
 from mcjax.mcmc.shrinkage import ShrinkingKernel
+from mcjax.parts import (
+    LogDensity,
+    State,
+    pytree_dataclass,
+    ravel,
+    settle,
+    unravel_like,
+)
 
 
 @pytree_dataclass
@@ -42,13 +45,17 @@ class EllipticalSlice(ShrinkingKernel):
     metric: Any = None
 
     def __post_init__(self) -> None:
-        checks.function("logdensity", self.logdensity)
-        settle(self, mean=finite("mean", per_coordinate("mean", self.mean)), metric=as_metric(self.metric))
+        parts.check_function("logdensity", self.logdensity)
+        settle(
+            self,
+            mean=parts.check_number("mean", parts.per_coordinate("mean", self.mean)),
+            metric=parts.as_metric(self.metric),
+        )
 
-    def init(self, position: PyTree, key: Key) -> State:
-        position = start(self, position)
-        check_fits("mean", self.mean, position)
-        return evaluate(self.logdensity, position)
+    def init(self, position: ArrayTree, key: PRNGKey) -> State:
+        position = parts.start(self, position)
+        parts.check_fits("mean", self.mean, position)
+        return parts.evaluate(self.logdensity, position)
 
     def _curve(self, state: State, noise: jax.Array, uniform: jax.Array) -> tuple[Any, Any, Any, Any]:
         white = self.metric.whiten(self._offset(state))
@@ -60,7 +67,7 @@ class EllipticalSlice(ShrinkingKernel):
         axis, gap, overlap = curve
         sine = jnp.sin(t)
         y = ravel(state.position) - 2 * jnp.sin(t / 2) ** 2 * self._offset(state) + sine * axis
-        proposed = evaluate(self.logdensity, unravel_like(state.position)(y))
+        proposed = parts.evaluate(self.logdensity, unravel_like(state.position)(y))
         gaussian_fall = sine * (sine * gap / 2 + jnp.cos(t) * overlap)
         return proposed, proposed.logdensity - state.logdensity + gaussian_fall
 

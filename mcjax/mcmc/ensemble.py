@@ -7,12 +7,17 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree, PRNGKey
 
-from mcjax.core import checks, random
-from mcjax.core.kernel import Kernel, LogDensity, evaluate
-from mcjax.core.positions import leading_size
-from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, ravel, settle, unravel_like
-from mcjax.core.random import Key
+from mcjax import parts
+from mcjax.parts import (
+    Kernel,
+    LogDensity,
+    pytree_dataclass,
+    ravel,
+    settle,
+    unravel_like,
+)
 
 
 class Walkers(NamedTuple):
@@ -24,7 +29,7 @@ class Walkers(NamedTuple):
 
 
 class EnsembleState(NamedTuple):
-    position: PyTree
+    position: ArrayTree
     logdensity: jax.Array
     """One for each walker."""
     gradient: jax.Array | None
@@ -63,9 +68,10 @@ def _require_finite(what: str, values: np.ndarray) -> None:
     """`values` has the axes (..., walker, entry), of which the first, if any, counts the chains."""
     places = np.argwhere(~np.isfinite(values).all(-1))
     names = [f"walker {place[-1]}" + f" of chain {place[0]}" * (len(place) > 1) for place in places]
-    if names:
+    if names := list(dict.fromkeys(names)):
+        more = f" and {len(names) - 4:,} more" * (len(names) > 4)
         raise ValueError(
-            f"The {what} is not finite at the start of {checks.list_some(list(dict.fromkeys(names)), 4)}. "
+            f"The {what} is not finite at the start of {', '.join(names[:4])}{more}. "
             "Start every walker strictly inside the support, and check the data for NaN."
         )
 
@@ -88,13 +94,13 @@ class Product:
 
     walker: LogDensity
 
-    def __call__(self, position: PyTree) -> jax.Array:
-        return jax.vmap(lambda one: evaluate(self.walker, one).logdensity)(position).sum()
+    def __call__(self, position: ArrayTree) -> jax.Array:
+        return jax.vmap(lambda one: parts.evaluate(self.walker, one).logdensity)(position).sum()
 
-    def term(self, position: PyTree, index: jax.Array, num_walkers: int) -> jax.Array:
-        if leading_size(position, "position", "walker") != num_walkers:
+    def term(self, position: ArrayTree, index: jax.Array, num_walkers: int) -> jax.Array:
+        if parts.leading_size(position, "position", "walker") != num_walkers:
             raise ValueError("A Block of an ensemble move must hold every walker. Select entries by name.")
-        return evaluate(self.walker, jax.tree.map(lambda leaf: leaf[index], position)).logdensity
+        return parts.evaluate(self.walker, jax.tree.map(lambda leaf: leaf[index], position)).logdensity
 
 
 @pytree_dataclass
@@ -105,17 +111,17 @@ class _TransformedProduct:
     transforms: tuple[Callable[[LogDensity], LogDensity], ...]
     whole: LogDensity
 
-    def __call__(self, position: PyTree) -> jax.Array:
+    def __call__(self, position: ArrayTree) -> jax.Array:
         return self.whole(position)
 
-    def term(self, position: PyTree, *which: Any) -> jax.Array:
+    def term(self, position: ArrayTree, *which: Any) -> jax.Array:
         return self._apply(lambda whole: self.product.term(whole, *which), position)
 
-    def check(self, position: PyTree) -> None:
+    def check(self, position: ArrayTree) -> None:
         """A transform may put another density in the product's place. That could couple the walkers."""
         calls = []
 
-        def note(whole: PyTree) -> float:
+        def note(whole: ArrayTree) -> float:
             calls.append(True)
             return 0.0
 
@@ -126,7 +132,7 @@ class _TransformedProduct:
                 "density, as a move of SMC does. Use a kernel for one point, or SMC's default move."
             )
 
-    def _apply(self, function: LogDensity, position: PyTree) -> jax.Array:
+    def _apply(self, function: LogDensity, position: ArrayTree) -> jax.Array:
         return functools.reduce(lambda inner, change: change(inner), self.transforms, function)(position)
 
 
@@ -146,7 +152,7 @@ class EnsembleKernel(Kernel):
 
     def __post_init__(self) -> None:
         if not isinstance(self.logdensity, Product | _TransformedProduct):
-            settle(self, logdensity=Product(checks.function("logdensity", self.logdensity)))
+            settle(self, logdensity=Product(parts.check_function("logdensity", self.logdensity)))
 
     @property
     def _is_plain(self) -> bool:
@@ -156,7 +162,7 @@ class EnsembleKernel(Kernel):
         """Each half must span the space."""
         return 2 * dimension + 2
 
-    def _noise(self, key: Key, num_walkers: int, dtype: Any) -> jax.Array:
+    def _noise(self, key: PRNGKey, num_walkers: int, dtype: Any) -> jax.Array:
         """A row of random numbers for each walker."""
         raise NotImplementedError
 
@@ -169,29 +175,31 @@ class EnsembleKernel(Kernel):
     def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
         old = self.logdensity
         product, earlier = (old, ()) if self._is_plain else (old.product, old.transforms)
-        return evolve(self, logdensity=_TransformedProduct(product, (*earlier, transform), transform(old)))
+        return parts.evolve(
+            self, logdensity=_TransformedProduct(product, (*earlier, transform), transform(old))
+        )
 
-    def init(self, position: PyTree, key: Key) -> EnsembleState:
+    def init(self, position: ArrayTree, key: PRNGKey) -> EnsembleState:
         position = jax.tree.map(jnp.asarray, self.cast(position))
         if not self._is_plain:
             self.logdensity.check(position)
-        count, dimension = leading_size(position, "position", "walker"), ravel(position, 1).shape[1]
+        count, dimension = parts.leading_size(position, "position", "walker"), ravel(position, 1).shape[1]
         if count < self._min_walkers(dimension):
             raise ValueError(
                 f"Too few walkers: {type(self).__name__} needs at least {self._min_walkers(dimension)} in "
                 f"{dimension} dimensions, but the position has {count} along its leading axis."
             )
         state = self.refresh(None, position, key)
-        if not checks.is_traced(state):
+        if not parts.is_traced(state):
             state.check_start()
         return state
 
-    def refresh(self, state: Any, position: PyTree, key: Key) -> EnsembleState:
+    def refresh(self, state: Any, position: ArrayTree, key: PRNGKey) -> EnsembleState:
         x = ravel(position, 1)
         _, logdensity, gradient = jax.vmap(self._evaluator(position, x))(jnp.arange(len(x)), x)
         return self._state(position, logdensity, gradient)
 
-    def __call__(self, state: EnsembleState, key: Key) -> tuple[EnsembleState, Any]:
+    def __call__(self, state: EnsembleState, key: PRNGKey) -> tuple[EnsembleState, Any]:
         x = ravel(state.position, 1)
         state, info = self._move(state, self._noise(key, len(x), x.dtype))
         return state if self._is_plain else self.refresh(state, state.position, key), info
@@ -208,7 +216,7 @@ class EnsembleKernel(Kernel):
         return self._state(_unravel_walker(state.position)(x), logdensity, gradient), info
 
     def _move_half(
-        self, like: PyTree, walkers: Walkers, noise: jax.Array, half: slice, others: jax.Array
+        self, like: ArrayTree, walkers: Walkers, noise: jax.Array, half: slice, others: jax.Array
     ) -> tuple[Walkers, Any]:
         at = self._evaluator(like, walkers.x)
 
@@ -221,13 +229,13 @@ class EnsembleKernel(Kernel):
             *jax.tree.map(lambda leaf: leaf[half], (jnp.arange(len(noise)), walkers, noise))
         )
 
-    def _evaluator(self, like: PyTree, ensemble: jax.Array) -> Callable[[jax.Array, jax.Array], Walkers]:
+    def _evaluator(self, like: ArrayTree, ensemble: jax.Array) -> Callable[[jax.Array, jax.Array], Walkers]:
         """Evaluates walker `index` at a flat position, with the others where they are in `ensemble`."""
         unravel = _unravel_walker(like)
 
         def logdensity(y: jax.Array, index: jax.Array) -> jax.Array:
             if self._is_plain:
-                return evaluate(self.logdensity.walker, unravel(y)).logdensity
+                return parts.evaluate(self.logdensity.walker, unravel(y)).logdensity
             return self.logdensity.term(unravel(ensemble.at[index].set(y)), index, len(ensemble))
 
         def at(index: jax.Array, y: jax.Array) -> Walkers:
@@ -238,14 +246,14 @@ class EnsembleKernel(Kernel):
         return at
 
 
-def _unravel_walker(position: PyTree) -> Callable[[jax.Array], PyTree]:
+def _unravel_walker(position: ArrayTree) -> Callable[[jax.Array], ArrayTree]:
     return unravel_like(jax.tree.map(lambda leaf: leaf[0], position))
 
 
-def spread_noise(key: Key, num_walkers: int, dtype: Any) -> jax.Array:
+def spread_noise(key: PRNGKey, num_walkers: int, dtype: Any) -> jax.Array:
     """For each walker a uniform, then a normal for each walker of the larger half."""
     shape = (num_walkers, num_walkers - num_walkers // 2)
-    normals, uniforms = random.normal_and_uniform(key, jnp.zeros(shape, dtype), num_walkers)
+    normals, uniforms = parts.normal_and_uniform(key, jnp.zeros(shape, dtype), num_walkers)
     return jnp.concatenate([uniforms[:, None], normals.reshape(shape)], axis=1)
 
 

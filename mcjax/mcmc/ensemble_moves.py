@@ -6,14 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import Numeric, PRNGKey
 
-from mcjax.core import checks, random
-from mcjax.core.accept import AcceptInfo, accept
-from mcjax.core.kernel import LogDensity
-from mcjax.core.pytree import Scalar, pytree_dataclass, settle, static
-from mcjax.core.random import Key
-from mcjax.mcmc.adjustment import LangevinInfo, conclude
+from mcjax import parts, random
 from mcjax.mcmc.ensemble import EnsembleKernel, EnsembleState, Walkers, spread, spread_noise
+from mcjax.parts import (
+    AcceptInfo,
+    LogDensity,
+    pytree_dataclass,
+    settle,
+    static,
+)
 
 Evaluate = Callable[[jax.Array], Walkers]
 
@@ -40,29 +43,29 @@ class StretchMove(EnsembleKernel):
     """
 
     logdensity: LogDensity
-    scale: Scalar = 2.0
+    scale: Numeric = 2.0
 
     _state = EnsembleState
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        settle(self, scale=checks.number("scale", self.scale, lambda x: x > 1, "greater than 1"))
+        settle(self, scale=parts.check_number("scale", self.scale, lambda x: x > 1, "greater than 1"))
 
     def _min_walkers(self, dimension: int) -> int:
         return max(2 * dimension, 4)
 
-    def _noise(self, key: Key, num_walkers: int, dtype: Any) -> jax.Array:
+    def _noise(self, key: PRNGKey, num_walkers: int, dtype: Any) -> jax.Array:
         return random.uniform(key, (num_walkers, 3), dtype)
 
     def _update(
         self, walker: Walkers, others: jax.Array, noise: jax.Array, at: Evaluate
     ) -> tuple[Walkers, AcceptInfo]:
-        checks.single("scale", self.scale)
+        parts.check_single("scale", self.scale)
         choice, length, uniform = noise
         scale = jnp.asarray(self.scale, noise.dtype)
         partner = others[(choice * len(others)).astype(jnp.uint32)]
         z = (1 + (scale - 1) * length) ** 2 / scale
-        return accept(
+        return parts.accept(
             walker, at(partner + z * (walker.x - partner)), (walker.x.size - 1) * jnp.log(z), uniform
         )
 
@@ -83,21 +86,23 @@ class WalkMove(EnsembleKernel):
     """
 
     logdensity: LogDensity
-    scale: Scalar = None
+    scale: Numeric = None
 
     _noise = staticmethod(spread_noise)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.scale is not None:
-            settle(self, scale=checks.positive("scale", self.scale))
+            settle(self, scale=parts.check_positive("scale", self.scale))
 
     def _update(
         self, walker: Walkers, others: jax.Array, noise: jax.Array, at: Evaluate
     ) -> tuple[Walkers, AcceptInfo]:
-        checks.single("scale", self.scale)
+        parts.check_single("scale", self.scale)
         scale = jnp.asarray(2.38 / walker.x.size**0.5 if self.scale is None else self.scale, noise.dtype)
-        return accept(walker, at(walker.x + scale * noise[-len(others) :] @ spread(others)), 0.0, noise[0])
+        return parts.accept(
+            walker, at(walker.x + scale * noise[-len(others) :] @ spread(others)), 0.0, noise[0]
+        )
 
 
 @pytree_dataclass
@@ -118,7 +123,7 @@ class EnsembleLangevin(EnsembleKernel):
     """
 
     logdensity: LogDensity
-    step_size: Scalar
+    step_size: Numeric
     _: KW_ONLY
     adjusted: bool = static(default=True)
 
@@ -127,17 +132,19 @@ class EnsembleLangevin(EnsembleKernel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.choice("adjusted", self.adjusted, (True, False))
-        settle(self, step_size=checks.positive("step_size", self.step_size))
+        parts.check_choice("adjusted", self.adjusted, (True, False))
+        settle(self, step_size=parts.check_positive("step_size", self.step_size))
 
     def _update(
         self, walker: Walkers, others: jax.Array, noise: jax.Array, at: Evaluate
-    ) -> tuple[Walkers, LangevinInfo]:
-        checks.single("step_size", self.step_size)
+    ) -> tuple[Walkers, tuple[jax.Array, ...]]:
+        parts.check_single("step_size", self.step_size)
         h, factor, normals = jnp.asarray(self.step_size, noise.dtype), spread(others), noise[-len(others) :]
         force = jnp.matmul(factor, walker.gradient, precision="highest")  # type: ignore[arg-type]
         proposed = at(
             walker.x + jnp.matmul(h * force + jnp.sqrt(2 * h) * normals, factor, precision="highest")
         )
         shift = jnp.sqrt(h / 2) * (force + jnp.matmul(factor, proposed.gradient, precision="highest"))  # type: ignore[arg-type]
-        return conclude(walker, proposed, -jnp.sum(shift * (normals + shift / 2)), noise[0], self.adjusted)
+        return parts.conclude(
+            walker, proposed, -jnp.sum(shift * (normals + shift / 2)), noise[0], self.adjusted
+        )

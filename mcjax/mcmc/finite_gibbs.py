@@ -7,13 +7,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree, PRNGKey
 
-from mcjax.core import checks, random, weights
-from mcjax.core.accept import AcceptInfo, accept
-from mcjax.core.kernel import Kernel, LogDensity, State, evaluate
-from mcjax.core.positions import as_arrays
-from mcjax.core.pytree import PyTree, pytree_dataclass, ravel, select, settle, static, unravel_like
-from mcjax.core.random import Key
+from mcjax import parts, random
+from mcjax.parts import (
+    AcceptInfo,
+    Kernel,
+    LogDensity,
+    State,
+    pytree_dataclass,
+    ravel,
+    settle,
+    static,
+    unravel_like,
+)
 
 
 @pytree_dataclass
@@ -43,22 +50,24 @@ class FiniteGibbs(Kernel):
     metropolized: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        checks.function("logdensity", self.logdensity)
-        checks.choice("metropolized", self.metropolized, (False, True))
+        parts.check_function("logdensity", self.logdensity)
+        parts.check_choice("metropolized", self.metropolized, (False, True))
         if isinstance(self.values, numbers.Real) or getattr(self.values, "shape", None) == ():
-            values = np.arange(checks.count("values", self.values))
+            values = np.arange(parts.check_count("values", self.values))
         else:
-            values = as_arrays(self.values if hasattr(self.values, "shape") else list(self.values), "values")
+            values = parts.as_arrays(
+                self.values if hasattr(self.values, "shape") else list(self.values), "values"
+            )
         if np.ndim(values) != 1:
             raise ValueError(f"values must be a count or a vector, but has shape {np.shape(values)}.")
-        if not checks.is_traced(values) and len(np.unique(values)) < len(values):
+        if not parts.is_traced(values) and len(np.unique(values)) < len(values):
             raise ValueError("values must be distinct: a repeated value would be drawn too often.")
-        if not checks.is_traced(values) and np.array_equal(values, np.round(np.asarray(values, float))):
+        if not parts.is_traced(values) and np.array_equal(values, np.round(np.asarray(values, float))):
             values = np.asarray(values, np.int32)
         settle(self, values=values)
 
-    def cast(self, position: PyTree) -> PyTree:
-        position = as_arrays(position)
+    def cast(self, position: ArrayTree) -> ArrayTree:
+        position = parts.as_arrays(position)
         for leaf in jax.tree.leaves(position):
             if not _can_hold(leaf.dtype, self.values):
                 raise TypeError(
@@ -66,12 +75,16 @@ class FiniteGibbs(Kernel):
                 )
         return position
 
-    def init(self, position: PyTree, key: Key) -> State:
-        return evaluate(self.logdensity, jax.tree.map(jnp.asarray, self.cast(position)))
+    def init(self, position: ArrayTree, key: PRNGKey) -> State:
+        return parts.evaluate(self.logdensity, jax.tree.map(jnp.asarray, self.cast(position)))
 
-    def __call__(self, state: State, key: Key) -> tuple[State, AcceptInfo]:
+    def __call__(self, state: State, key: PRNGKey) -> tuple[State, AcceptInfo]:
         count = ravel(state.position).size
         return self._move(state, random.uniform(key, (count, 2), state.logdensity.dtype))
+
+    def ways_to_couple(self) -> parts.Couplings:
+        """By the same uniforms for both chains."""
+        return parts.couple_common(self)
 
     def _move(self, state: State, uniforms: jax.Array, backwards: Any = False) -> tuple[State, AcceptInfo]:
         indices = jnp.arange(len(uniforms))
@@ -87,27 +100,32 @@ class FiniteGibbs(Kernel):
         x, unravel = ravel(state.position), unravel_like(state.position)
         values = jnp.asarray(self.values).astype(x.dtype)
 
-        def with_value(value: jax.Array) -> PyTree:
+        def with_value(value: jax.Array) -> ArrayTree:
             return unravel(jnp.where(jnp.arange(x.size) == index, value, x))
 
-        log_joint = jax.vmap(lambda value: evaluate(self.logdensity, with_value(value)).logdensity)(values)
-        log_joint, num_broken = weights.clean(log_joint)
+        log_joint = jax.vmap(lambda value: parts.evaluate(self.logdensity, with_value(value)).logdensity)(
+            values
+        )
+        broken = ~(log_joint < jnp.inf)
+        log_joint = jnp.where(broken, -jnp.inf, log_joint)
         is_current = values == x[index]
         log_others = jnp.where(is_current, -jnp.inf, log_joint)
-        log_offered, log_total = weights.normalize(log_others if self.metropolized else log_joint)
+        log_weights = log_others if self.metropolized else log_joint
+        log_total = jax.nn.logsumexp(log_weights)
+        possible = log_total > -jnp.inf
+        log_offered = jax.nn.log_softmax(jnp.where(possible, log_weights, 0))
         cumulative = jnp.cumsum(jnp.exp(log_offered))
         chosen = jnp.argmax((cumulative >= uniforms[0] * cumulative[-1]) & (log_offered > -jnp.inf))
         proposed = State(with_value(values[chosen]), log_joint[chosen])
-        possible = log_total > -jnp.inf
 
         if self.metropolized:
             log_total_back = jax.nn.logsumexp(jnp.where(values == values[chosen], -jnp.inf, log_joint))
             hastings = (state.logdensity - log_total_back) - (proposed.logdensity - log_total)
-            state, info = accept(state, proposed, jnp.where(possible, hastings, -jnp.inf), uniforms[1])
-            return state, info._replace(nonfinite=num_broken > 0)
+            state, info = parts.accept(state, proposed, jnp.where(possible, hastings, -jnp.inf), uniforms[1])
+            return state, info._replace(nonfinite=broken.any())
         chance = jnp.where(possible, jnp.sum(jnp.exp(log_offered), where=~is_current), 0)
-        return select(possible, proposed, state), AcceptInfo(
-            possible & ~is_current[chosen], chance, num_broken > 0
+        return parts.select(possible, proposed, state), AcceptInfo(
+            possible & ~is_current[chosen], chance, broken.any()
         )
 
 
@@ -115,7 +133,7 @@ class FiniteGibbs(Kernel):
 class EitherWayGibbs(FiniteGibbs):
     """Sweeps forwards or backwards at random, which is reversible."""
 
-    def __call__(self, state: State, key: Key) -> tuple[State, AcceptInfo]:
+    def __call__(self, state: State, key: PRNGKey) -> tuple[State, AcceptInfo]:
         uniforms = random.uniform(key, (ravel(state.position).size + 1, 2), state.logdensity.dtype)
         return self._move(state, uniforms[1:], backwards=uniforms[0, 0] < 0.5)
 
@@ -123,6 +141,6 @@ class EitherWayGibbs(FiniteGibbs):
 def _can_hold(dtype: Any, values: Any) -> bool:
     if jnp.issubdtype(dtype, jnp.floating):
         return True
-    if checks.is_traced(values):
+    if parts.is_traced(values):
         return not jnp.issubdtype(values.dtype, jnp.floating)
     return np.array_equal(np.asarray(values).astype(dtype), values)

@@ -1,31 +1,31 @@
 """Gibbs sampling from Gaussian conditionals, which autodiff reads off the log density."""
 
 import math
+from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree, PRNGKey
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtri
 
-from mcjax.core import checks, random
-from mcjax.core.kernel import GradientState, Kernel, LogDensity, differentiate
-from mcjax.core.pytree import (
-    PyTree,
-    all_finite,
+from mcjax import parts, random
+from mcjax.parts import (
+    GradientState,
+    Kernel,
+    LogDensity,
+    Pair,
     pytree_dataclass,
     ravel,
-    select,
     settle,
-    size,
     static,
     unravel_like,
 )
-from mcjax.core.random import Key
-from mcjax.core.truncation import check_box, quantile
-from mcjax.mcmc.arguments import check_fits, per_coordinate
+
+_NEAR = 0.5  # conditional standard deviations, summed over the coordinates
 
 
 class GaussianGibbsInfo(NamedTuple):
@@ -33,6 +33,42 @@ class GaussianGibbsInfo(NamedTuple):
     """The precision was not positive definite, or the density not finite. The step was refused."""
     inexact: jax.Array
     """The log density is not quadratic, and the step was refused; or another kernel left the box."""
+
+
+class _Conditional(NamedTuple):
+    """A block's law given the rest, by its derivatives at the block's present value."""
+
+    x: jax.Array
+    gradient: jax.Array
+    precision: jax.Array
+
+    def draw(self, uniforms: jax.Array) -> jax.Array:
+        factor = jnp.linalg.cholesky(self.precision)
+        white = solve_triangular(factor, self.gradient, lower=True) + ndtri(uniforms)
+        return self.x + solve_triangular(factor, white, lower=True, trans="T")
+
+    def log_density(self, value: jax.Array) -> jax.Array:
+        step = value - self.x
+        return jnp.sum(step * (self.gradient - jnp.dot(self.precision, step, precision="highest") / 2))
+
+
+_Draw = Callable[[jax.Array], jax.Array]
+_Choice = Callable[[_Draw, _Conditional, jax.Array], jax.Array]  # a block's new value, from its uniforms
+
+
+def _alone(draw: _Draw, law: _Conditional, uniforms: jax.Array) -> jax.Array:
+    return draw(uniforms[..., 0])
+
+
+def _together(pair: Pair, centre: jax.Array, precision: jax.Array) -> _Choice:
+    """Common noise contracts a far pair, which a failed offer would scatter again."""
+    near = jnp.sum(abs(pair.difference(centre)) * jnp.sqrt(jnp.diag(pair.both(precision)[0]))) < _NEAR
+
+    def choose(draw: _Draw, law: _Conditional, uniforms: jax.Array) -> jax.Array:
+        drawn = draw(jnp.where(near, pair.own(uniforms[..., 0], uniforms[..., 1]), uniforms[..., 0]))
+        return jnp.where(near, pair.offer(drawn, law.log_density, uniforms.ravel()[2])[0], drawn)
+
+    return choose
 
 
 @pytree_dataclass
@@ -65,9 +101,9 @@ class GaussianGibbs(Kernel):
     continuous = True
 
     def __post_init__(self) -> None:
-        checks.function("logdensity", self.logdensity)
+        parts.check_function("logdensity", self.logdensity)
         if isinstance(self.blocks, str):
-            checks.choice("blocks", self.blocks, ("coordinates", "joint"))
+            parts.check_choice("blocks", self.blocks, ("coordinates", "joint"))
         else:
             settle(self, blocks=_index_sets(self.blocks))
         if self.lower is None and self.upper is None:
@@ -76,13 +112,14 @@ class GaussianGibbs(Kernel):
             raise ValueError(
                 'lower and upper need blocks="coordinates": a truncated block has no exact draw.'
             )
-        lower = per_coordinate("lower", -math.inf if self.lower is None else self.lower)
-        upper = per_coordinate("upper", math.inf if self.upper is None else self.upper)
-        if 1 != size(lower) != size(upper) != 1:
+        lower = parts.per_coordinate("lower", -math.inf if self.lower is None else self.lower)
+        upper = parts.per_coordinate("upper", math.inf if self.upper is None else self.upper)
+        if 1 != parts.size(lower) != parts.size(upper) != 1:
             raise ValueError(
-                f"lower has {size(lower)} entries, but upper has {size(upper)}. Make them equal."
+                f"lower has {parts.size(lower)} entries, but upper has {parts.size(upper)}. Make them equal."
             )
-        check_box(lower, upper)
+        if not parts.is_traced((lower, upper)) and not np.all(np.less(lower, upper)):
+            raise ValueError(f"lower must be below upper everywhere, but they are {lower} and {upper}.")
         settle(self, lower=lower, upper=upper)
 
     @property
@@ -90,38 +127,49 @@ class GaussianGibbs(Kernel):
         """Whether a step is one block, and so satisfies detailed balance."""
         return self.blocks == "joint" or (self.blocks != "coordinates" and len(self.blocks) == 1)
 
-    def init(self, position: PyTree, key: Key) -> GradientState:
+    def init(self, position: ArrayTree, key: PRNGKey) -> GradientState:
         position = jax.tree.map(jnp.asarray, self.cast(position))
-        if not isinstance(self.blocks, str) and max(map(max, self.blocks)) >= size(position):
+        if not isinstance(self.blocks, str) and max(map(max, self.blocks)) >= parts.size(position):
             raise ValueError(
                 f"blocks names coordinate {max(map(max, self.blocks))}, but the position has only "
-                f"{size(position)}. Indices count from 0."
+                f"{parts.size(position)}. Indices count from 0."
             )
-        state = differentiate(self.logdensity, position)
+        state = parts.differentiate(self.logdensity, position)
         if self.lower is None:
             return state
-        check_fits("lower", self.lower, position)
-        check_fits("upper", self.upper, position)
+        parts.check_fits("lower", self.lower, position)
+        parts.check_fits("upper", self.upper, position)
         return state._replace(logdensity=jnp.where(self._contains(position), state.logdensity, -jnp.inf))
 
-    def __call__(self, state: GradientState, key: Key) -> tuple[GradientState, GaussianGibbsInfo]:
-        x = ravel(state.position)
-        count = x.size if isinstance(self.blocks, str) else sum(map(len, self.blocks))
-        return self._move(state, random.uniform(key, (count,), x.dtype))
+    def __call__(self, state: GradientState, key: PRNGKey) -> tuple[GradientState, GaussianGibbsInfo]:
+        return self._move(None, state, key)
 
-    def _move(self, state: GradientState, uniforms: jax.Array) -> tuple[GradientState, GaussianGibbsInfo]:
+    def ways_to_couple(self) -> parts.Couplings:
+        """By "metropolis": common noise until the chains are near, and then an offer of each draw."""
+        return {"metropolis": self._move}
+
+    def _move(
+        self, pair: Pair | None, state: GradientState, key: PRNGKey
+    ) -> tuple[GradientState, GaussianGibbsInfo]:
         x, gradient, unravel = ravel(state.position), ravel(state.gradient), unravel_like(state.position)
         # It is the same everywhere. Taken at a fixed point, it is computed once for all chains.
         precision = -jax.hessian(lambda x: self.logdensity(unravel(x)))(jnp.zeros(x.shape, x.dtype))
+        count = x.size if isinstance(self.blocks, str) else sum(map(len, self.blocks))
+        uniforms = random.uniform(key, (count, 1 if pair is None else 3), x.dtype)
+        choose: _Choice = _alone
+        if pair is not None:
+            # A joint draw forgets the past, so it is the two conditional means that must be near.
+            centre = x + jnp.linalg.solve(precision, gradient) if self.blocks == "joint" else x
+            choose = _together(pair, centre, precision)
         sweep = self._by_coordinates if self.blocks == "coordinates" else self._by_blocks
-        y = sweep(x, gradient, precision, uniforms)
-        proposed = differentiate(self.logdensity, unravel(y))
-        finite = all_finite(proposed)
+        y = sweep(x, gradient, precision, uniforms, choose)
+        proposed = parts.differentiate(self.logdensity, unravel(y))
+        finite = parts.all_finite(proposed)
         inexact = finite & ~_is_quadratic(x, y, gradient, ravel(proposed.gradient), precision)
         info = GaussianGibbsInfo(~finite, inexact | ~self._contains(state.position))
-        return select(finite & ~inexact, proposed, state), info
+        return parts.select(finite & ~inexact, proposed, state), info
 
-    def _contains(self, position: PyTree) -> jax.Array:
+    def _contains(self, position: ArrayTree) -> jax.Array:
         if self.lower is None:
             return jnp.asarray(True)
         x = ravel(position)
@@ -132,28 +180,29 @@ class GaussianGibbs(Kernel):
         return tuple(jnp.broadcast_to(jnp.asarray(end, x.dtype), x.shape) for end in (self.lower, self.upper))  # type: ignore[return-value]
 
     def _by_coordinates(
-        self, x: jax.Array, gradient: jax.Array, precision: jax.Array, uniforms: jax.Array
+        self, x: jax.Array, gradient: jax.Array, precision: jax.Array, uniforms: jax.Array, choose: _Choice
     ) -> jax.Array:
         def update(gradient: jax.Array, j: jax.Array) -> tuple[jax.Array, jax.Array]:
             mean, scale = x[j] + gradient[j] / precision[j, j], precision[j, j] ** -0.5
-            if self.lower is None:
-                value = mean + scale * ndtri(uniforms[j])
-            else:
-                value = quantile(uniforms[j], mean, scale, *(end[j] for end in self._box(x)))
+
+            def draw(uniform: jax.Array) -> jax.Array:
+                if self.lower is None:
+                    return mean + scale * ndtri(uniform)
+                return parts.truncated_quantile(uniform, mean, scale, *(end[j] for end in self._box(x)))
+
+            value = choose(draw, _Conditional(x[j], gradient[j], precision[j, j]), uniforms[j])
             return gradient - (value - x[j]) * precision[j], value
 
         return jax.lax.scan(update, gradient, jnp.arange(x.size))[1]
 
     def _by_blocks(
-        self, x: jax.Array, gradient: jax.Array, precision: jax.Array, uniforms: jax.Array
+        self, x: jax.Array, gradient: jax.Array, precision: jax.Array, uniforms: jax.Array, choose: _Choice
     ) -> jax.Array:
-        noise = ndtri(uniforms)
         for block in map(np.array, [range(x.size)] if self.blocks == "joint" else self.blocks):
-            factor = jnp.linalg.cholesky(precision[np.ix_(block, block)])
-            white = solve_triangular(factor, gradient[block], lower=True) + noise[: len(block)]
-            step = solve_triangular(factor, white, lower=True, trans="T")
-            x, noise = x.at[block].add(step), noise[len(block) :]
-            gradient -= jnp.dot(step, precision[block], precision="highest")
+            law = _Conditional(x[block], gradient[block], precision[np.ix_(block, block)])
+            value, uniforms = choose(law.draw, law, uniforms[: len(block)]), uniforms[len(block) :]
+            gradient -= jnp.dot(value - x[block], precision[block], precision="highest")
+            x = x.at[block].set(value)
         return x
 
 
@@ -170,7 +219,9 @@ def _is_quadratic(
 
 def _index_sets(blocks: Any) -> tuple[tuple[int, ...], ...]:
     try:
-        sets = tuple(tuple(checks.count("blocks", index, minimum=0) for index in block) for block in blocks)
+        sets = tuple(
+            tuple(parts.check_count("blocks", index, minimum=0) for index in block) for block in blocks
+        )
     except TypeError:
         raise TypeError(
             f"blocks must be lists of indices, such as [[0, 1], [2]], but is {blocks!r}."

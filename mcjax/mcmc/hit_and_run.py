@@ -6,35 +6,36 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree, PRNGKey
 
-from mcjax.core import checks
-from mcjax.core.kernel import LogDensity, evaluate
-from mcjax.core.metric import as_metric
-from mcjax.core.positions import as_arrays
-from mcjax.core.pytree import PyTree, pytree_dataclass, ravel, settle, size, unravel_like
-from mcjax.core.random import Key
-from mcjax.mcmc.arguments import finite
-from mcjax.mcmc.preconditioned import start
+from mcjax import parts
 from mcjax.mcmc.shrinkage import ShrinkingKernel
+from mcjax.parts import (
+    LogDensity,
+    pytree_dataclass,
+    ravel,
+    settle,
+    unravel_like,
+)
 
 
 class PolytopeState(NamedTuple):
-    position: PyTree
+    position: ArrayTree
     logdensity: jax.Array
     slack: jax.Array
     """bounds − matrix @ x."""
 
     def check_start(self) -> None:
         broken = ~(np.asarray(self.slack) > 0).reshape(-1, self.slack.shape[-1])
-        if broken.any():
+        if rows := np.flatnonzero(broken.any(0)).tolist():
+            listed = ", ".join(map(str, rows[:8])) + f" and {len(rows) - 8:,} more" * (len(rows) > 8)
             raise ValueError(
-                f"The start is outside the polytope or on its boundary, at row "
-                f"{checks.list_some(np.flatnonzero(broken.any(0)))} of matrix. "
+                f"The start is outside the polytope or on its boundary, at row {listed} of matrix. "
                 "Start where matrix @ x < bounds."
             )
 
 
-def _flat(position: PyTree) -> jax.Array:
+def _flat(position: ArrayTree) -> jax.Array:
     return jnp.zeros((), jnp.result_type(*jax.tree.leaves(position), float))
 
 
@@ -65,29 +66,33 @@ class HitAndRun(ShrinkingKernel):
     def __post_init__(self) -> None:
         if callable(self.matrix):
             raise TypeError("HitAndRun takes the polytope first: HitAndRun(matrix, bounds, logdensity=...).")
-        checks.function("logdensity", self.logdensity)
-        matrix, bounds = (finite(name, as_arrays(getattr(self, name), name)) for name in ("matrix", "bounds"))
+        parts.check_function("logdensity", self.logdensity)
+        matrix, bounds = (
+            parts.check_number(name, parts.as_arrays(getattr(self, name), name))
+            for name in ("matrix", "bounds")
+        )
         if np.ndim(matrix) != 2 or np.shape(bounds) != matrix.shape[:1]:
             raise ValueError(
                 "matrix must have a row for each entry of the vector bounds, "
                 f"but their shapes are {np.shape(matrix)} and {np.shape(bounds)}."
             )
-        if not checks.is_traced(matrix) and not _is_bounded(matrix):
+        if not parts.is_traced(matrix) and not _is_bounded(matrix):
             raise ValueError("matrix leaves the polytope unbounded. Add rows that close it.")
-        settle(self, matrix=matrix, bounds=bounds, metric=as_metric(self.metric))
+        settle(self, matrix=matrix, bounds=bounds, metric=parts.as_metric(self.metric))
 
-    def init(self, position: PyTree, key: Key) -> PolytopeState:
-        position = start(self, position)
-        if size(position) != self.matrix.shape[1]:
+    def init(self, position: ArrayTree, key: PRNGKey) -> PolytopeState:
+        position = parts.start(self, position)
+        if parts.size(position) != self.matrix.shape[1]:
             raise ValueError(
-                f"matrix has {self.matrix.shape[1]} columns, but the position has {size(position)} entries."
+                f"matrix has {self.matrix.shape[1]} columns, "
+                f"but the position has {parts.size(position)} entries."
             )
         state = self._at(position)
-        if not checks.is_traced(state):
+        if not parts.is_traced(state):
             state.check_start()
         return state
 
-    def refresh(self, state: PolytopeState, position: PyTree, key: Key) -> PolytopeState:
+    def refresh(self, state: PolytopeState, position: ArrayTree, key: PRNGKey) -> PolytopeState:
         return self._at(position)
 
     def _curve(self, state: PolytopeState, noise: jax.Array, uniform: jax.Array) -> tuple[Any, Any, Any, Any]:
@@ -100,14 +105,14 @@ class HitAndRun(ShrinkingKernel):
         proposed = self._at(unravel_like(state.position)(ravel(state.position) + t * curve))
         return proposed, proposed.logdensity - state.logdensity
 
-    def _at(self, position: PyTree) -> PolytopeState:
-        slack, logdensity = self._slack(position), evaluate(self.logdensity, position).logdensity
+    def _at(self, position: ArrayTree) -> PolytopeState:
+        slack, logdensity = self._slack(position), parts.evaluate(self.logdensity, position).logdensity
         return PolytopeState(position, jnp.where(jnp.all(slack > 0), logdensity, -jnp.inf), slack)
 
-    def _contains(self, position: PyTree) -> jax.Array:
+    def _contains(self, position: ArrayTree) -> jax.Array:
         return jnp.all(self._slack(position) > 0)
 
-    def _slack(self, position: PyTree) -> jax.Array:
+    def _slack(self, position: ArrayTree) -> jax.Array:
         x = ravel(position)
         return jnp.asarray(self.bounds, x.dtype) - self._product(x)
 

@@ -5,21 +5,34 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, Numeric, PRNGKey
 
-from mcjax.core import checks, random
-from mcjax.core.accept import accept
-from mcjax.core.kernel import LogDensity
-from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, settle
-from mcjax.core.random import Key
-from mcjax.core.tunable import Tunable
-from mcjax.mcmc.integrators import DIVERGENCE, Hamiltonian, Leapfrog, explain
-from mcjax.mcmc.preconditioned import GradientKernel
+from mcjax import parts
+from mcjax.mcmc.integrators import Leapfrog
+from mcjax.mcmc.random_walk import RandomWalk
+from mcjax.parts import (
+    GradientKernel,
+    Hamiltonian,
+    LogDensity,
+    Tunable,
+    pytree_dataclass,
+    ravel,
+    settle,
+)
+
+MEETING_STEP = 0.05
+"""In leapfrog steps. A walk so short is nearly always accepted, and hardly changes the kernel's law."""
+_REMEDY = (
+    "num_leapfrog is traced when the kernel is an argument of jit. Inside the function, write "
+    "kernel = dataclasses.replace(kernel, num_leapfrog=n) with a Python int n; or close over the kernel; "
+    "or use jax.jacfwd."
+)
 
 
 class HMCState(NamedTuple):
-    position: PyTree
+    position: ArrayTree
     logdensity: jax.Array
-    gradient: PyTree
+    gradient: ArrayTree
     momentum: jax.Array
     """The whitened momentum at the end of the last accepted trajectory. Only warm-up reads it."""
     origin: jax.Array
@@ -58,30 +71,40 @@ class HMC(GradientKernel):
     """
 
     logdensity: LogDensity
-    step_size: Scalar
-    num_leapfrog: Scalar
+    step_size: Numeric
+    num_leapfrog: Numeric
     _: KW_ONLY
     metric: Any = None
-    jitter: Scalar = 0.0
+    jitter: Numeric = 0.0
     integrator: Any = field(default_factory=Leapfrog)
 
     tunable = Tunable(acceptance=0.8, fields=("num_leapfrog", "jitter", "integrator.frequency"))
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.function("integrator", self.integrator)
-        settle(self, jitter=checks.number("jitter", self.jitter, lambda x: (x >= 0) & (x <= 1), "in [0, 1]"))
-        if not checks.is_traced(self.num_leapfrog):
-            settle(self, num_leapfrog=checks.count("num_leapfrog", self.num_leapfrog))
+        parts.check_function("integrator", self.integrator)
+        settle(
+            self, jitter=parts.check_number("jitter", self.jitter, lambda x: (x >= 0) & (x <= 1), "in [0, 1]")
+        )
+        if not parts.is_traced(self.num_leapfrog):
+            settle(self, num_leapfrog=parts.check_count("num_leapfrog", self.num_leapfrog))
 
-    def init(self, position: PyTree, key: Key) -> HMCState:
+    def init(self, position: ArrayTree, key: PRNGKey) -> HMCState:
         state = super().init(position, key)
         flat = ravel(state.position)
         return HMCState(*state, momentum=jnp.zeros_like(flat), origin=flat)  # type: ignore[call-arg,misc]
 
-    def __call__(self, state: HMCState, key: Key) -> tuple[HMCState, HMCInfo]:
-        momentum, (uniform, shortening) = random.normal_and_uniform(key, ravel(state.position), 2)
+    def __call__(self, state: HMCState, key: PRNGKey) -> tuple[HMCState, HMCInfo]:
+        momentum, (uniform, shortening) = parts.normal_and_uniform(key, ravel(state.position), 2)
         return self._move(state, momentum, shortening, uniform)
+
+    def ways_to_couple(self) -> parts.Couplings:
+        """By the same random numbers, which draw the chains together, but never to one point."""
+        return parts.couple_common(self)
+
+    def meeting_kernel(self) -> RandomWalk:
+        """The short walk that follows each coupled trajectory, in which the chains can meet."""
+        return RandomWalk(self.logdensity, self.step_size * MEETING_STEP, metric=self.metric)
 
     def _move(
         self, state: Any, momentum: jax.Array, shortening: jax.Array, uniform: jax.Array
@@ -89,15 +112,20 @@ class HMC(GradientKernel):
         hamiltonian = Hamiltonian(self.logdensity, self.metric, state.position)
         step_size = jnp.asarray(self.step_size * (1 - self.jitter * shortening), momentum.dtype)
         first = hamiltonian.enter(state, momentum)
-        last = jax.lax.fori_loop(
-            0, self.num_leapfrog, lambda _, point: self.integrator(hamiltonian, point, step_size), first
+        last = parts.repeat(
+            self.num_leapfrog,
+            lambda point: self.integrator(hamiltonian, point, step_size),
+            first,
+            remedy=_REMEDY,
         )
         kinetic_fall = jnp.sum(momentum**2 - last.squared_momentum) / 2
         kinetic_fall = jnp.where(jnp.isfinite(kinetic_fall), kinetic_fall, jnp.nan)
         energy_error = first.logdensity - last.logdensity - kinetic_fall
         proposed = HMCState(*hamiltonian.leave(last), last.momentum, first.position)
-        state, info = accept(state._replace(origin=first.position), proposed, kinetic_fall, uniform)
-        failure = explain(info.nonfinite | ~(energy_error < DIVERGENCE), jnp.sum(momentum**2) / 2, last)
+        state, info = parts.accept(state._replace(origin=first.position), proposed, kinetic_fall, uniform)
+        failure = last.explain(
+            info.nonfinite | ~(energy_error < hamiltonian.divergence), jnp.sum(momentum**2) / 2
+        )
         return state, HMCInfo(
             accepted=info.accepted,
             acceptance_probability=info.acceptance_probability,

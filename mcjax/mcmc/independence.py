@@ -5,18 +5,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree, PRNGKey
 
-from mcjax.core import checks, random
-from mcjax.core.accept import AcceptInfo, accept
-from mcjax.core.distributions import as_distribution
-from mcjax.core.kernel import Kernel, LogDensity, evaluate
-from mcjax.core.positions import conform
-from mcjax.core.pytree import PyTree, pytree_dataclass, settle
-from mcjax.core.random import Key
+from mcjax import parts, random
+from mcjax.parts import (
+    AcceptInfo,
+    Kernel,
+    LogDensity,
+    pytree_dataclass,
+    settle,
+)
 
 
 class IndependenceState(NamedTuple):
-    position: PyTree
+    position: ArrayTree
     logdensity: jax.Array
     log_proposal: jax.Array
 
@@ -51,25 +53,29 @@ class Independence(Kernel):
     proposal: Any
 
     def __post_init__(self) -> None:
-        checks.function("logdensity", self.logdensity)
-        settle(self, proposal=as_distribution(self.proposal))
+        parts.check_function("logdensity", self.logdensity)
+        settle(self, proposal=parts.as_distribution(self.proposal))
 
-    def init(self, position: PyTree, key: Key) -> IndependenceState:
+    def init(self, position: ArrayTree, key: PRNGKey) -> IndependenceState:
         return self._at(jax.tree.map(jnp.asarray, self.cast(position)))
 
-    def __call__(self, state: IndependenceState, key: Key) -> tuple[IndependenceState, AcceptInfo]:
-        proposal_key, accept_key = random.split(key)
+    def __call__(self, state: IndependenceState, key: PRNGKey) -> tuple[IndependenceState, AcceptInfo]:
+        proposal_key, accept_key = parts.split(key)
         uniform = random.uniform(accept_key, dtype=state.logdensity.dtype)
         return self._move(state, self.proposal.sample(proposal_key), uniform)
 
-    def _move(
-        self, state: IndependenceState, position: PyTree, uniform: jax.Array
-    ) -> tuple[IndependenceState, AcceptInfo]:
-        proposed = self._at(conform("proposal.sample", position, state.position))
-        return accept(state, proposed, state.log_proposal - proposed.log_proposal, uniform)
+    def ways_to_couple(self) -> parts.Couplings:
+        """By one proposal and one uniform for both chains."""
+        return parts.couple_common(self)
 
-    def _at(self, position: PyTree) -> IndependenceState:
-        logdensity = evaluate(self.logdensity, position).logdensity
+    def _move(
+        self, state: IndependenceState, position: ArrayTree, uniform: jax.Array
+    ) -> tuple[IndependenceState, AcceptInfo]:
+        proposed = self._at(parts.conform("proposal.sample", position, state.position))
+        return parts.accept(state, proposed, state.log_proposal - proposed.log_proposal, uniform)
+
+    def _at(self, position: ArrayTree) -> IndependenceState:
+        logdensity = parts.evaluate(self.logdensity, position).logdensity
         return IndependenceState(
             position, logdensity, self.proposal.log_prob(position).astype(logdensity.dtype)
         )

@@ -1,58 +1,13 @@
-"""Hamiltonian dynamics for H(x, p) = −log π(x) + |p|²/2, with the momentum p in whitened coordinates."""
+"""Integrators of Hamilton's equations, for `HMC` and `NUTS`."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import Numeric
 
-from mcjax.core import checks
-from mcjax.core.kernel import GradientState, LogDensity, differentiate
-from mcjax.core.metric import Metric
-from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, settle, unravel_like
-
-DIVERGENCE = 1000.0
-"""An energy error beyond this means that the integrator has left the true trajectory."""
-
-
-class PhasePoint(NamedTuple):
-    """A point of a trajectory, as flat vectors."""
-
-    position: jax.Array
-    momentum: jax.Array
-    logdensity: jax.Array
-    gradient: jax.Array
-    force: jax.Array
-    """The gradient in whitened coordinates, or 0 where that is not finite."""
-
-    @property
-    def energy(self) -> jax.Array:
-        return jnp.sum(self.squared_momentum) / 2 - self.logdensity
-
-    @property
-    def squared_momentum(self) -> jax.Array:
-        """NaN where the gradient is not finite, so that no such point is ever accepted."""
-        return jnp.where(jnp.isfinite(self.gradient), self.momentum**2, jnp.nan)
-
-
-class Failure(NamedTuple):
-    """Why a trajectory failed. At most one is true."""
-
-    nonfinite: jax.Array
-    diverged: jax.Array
-    left_support: jax.Array
-
-
-def explain(failed: jax.Array, first_kinetic: jax.Array, last: PhasePoint) -> Failure:
-    """Tell an unstable trajectory from one that met a wall or a NaN, by its last point.
-
-    An unstable one gains a huge momentum on its way to overflow, and is then no evidence against the
-    density. A sound one coasts through a wall or a NaN at its ordinary speed.
-    """
-    sound = jnp.sum(last.momentum**2) / 2 - first_kinetic < DIVERGENCE
-    vanishes = last.logdensity == -jnp.inf
-    wall = sound & vanishes & ~jnp.isinf(last.gradient).any()  # an infinite slope is a cliff's overflow
-    broken = sound & ~vanishes & ~(jnp.isfinite(last.logdensity) & jnp.isfinite(last.gradient).all())
-    return Failure(failed & broken, failed & ~wall & ~broken, failed & wall)
+from mcjax import parts
+from mcjax.parts import Hamiltonian, PhasePoint, pytree_dataclass, settle
 
 
 def has_failed(info: Any) -> Any:
@@ -60,29 +15,6 @@ def has_failed(info: Any) -> Any:
     if not hasattr(info, "left_support"):
         return getattr(info, "diverged", False)
     return info.nonfinite | info.diverged | info.left_support
-
-
-class Hamiltonian:
-    """A target and a metric, seen through flat vectors. `like` gives the position's structure."""
-
-    def __init__(self, logdensity: LogDensity, metric: Metric, like: PyTree) -> None:
-        self.logdensity, self.metric, self.unravel = logdensity, metric, unravel_like(like)
-
-    def enter(self, state: GradientState, momentum: jax.Array) -> PhasePoint:
-        """The point at a state, from its caches."""
-        gradient = ravel(state.gradient)
-        force = self.metric.force(gradient)
-        # Any force that depends on the position alone keeps a step reversible. This one spares the momentum,
-        # from which `explain` can then tell what happened without watching every step.
-        force = jnp.where(jnp.isfinite(force), force, 0)
-        return PhasePoint(ravel(state.position), momentum, state.logdensity, gradient, force)
-
-    def at(self, position: jax.Array, momentum: jax.Array) -> PhasePoint:
-        """The point at a flat position, for one gradient evaluation."""
-        return self.enter(differentiate(self.logdensity, self.unravel(position)), momentum)
-
-    def leave(self, point: PhasePoint) -> GradientState:
-        return GradientState(self.unravel(point.position), point.logdensity, self.unravel(point.gradient))
 
 
 @pytree_dataclass
@@ -104,10 +36,12 @@ class Leapfrog:
     1.0
     """
 
-    frequency: Scalar = 0.0
+    frequency: Numeric = 0.0
 
     def __post_init__(self) -> None:
-        settle(self, frequency=checks.number("frequency", self.frequency, lambda x: x >= 0, "at least 0"))
+        settle(
+            self, frequency=parts.check_number("frequency", self.frequency, lambda x: x >= 0, "at least 0")
+        )
 
     def __call__(self, hamiltonian: Hamiltonian, point: PhasePoint, step_size: jax.Array) -> PhasePoint:
         half_turn = jnp.asarray(self.frequency, step_size.dtype) * step_size / 2
@@ -116,3 +50,37 @@ class Leapfrog:
         momentum = point.momentum + kick * point.force
         point = hamiltonian.at(point.position + drift * hamiltonian.metric.color(momentum), momentum)
         return point._replace(momentum=momentum + kick * point.force)
+
+
+@pytree_dataclass
+class GaussianFlow:
+    """An `integrator=` for `HMC` and `NUTS` that follows the flow of N(mean, metric) exactly.
+
+    That flow is a rotation by the angle `step_size` in whitened coordinates. Half a kick before it and
+    after it accounts for the rest of the log density. On the Gaussian itself every trajectory is
+    accepted, and a total angle of π/2 gives independent draws; near it, steps can be long in any dimension.
+
+    Args:
+        mean: one number, or one for each coordinate.
+
+    >>> import mcjax
+    >>> kernel = mcjax.HMC(lambda x: -0.5 * x @ x, jnp.pi / 2, 1, integrator=GaussianFlow())
+    >>> state, info = jax.jit(kernel.__call__)(kernel.init(jnp.ones(1000), 0), jax.random.key(1))
+    >>> round(float(info.acceptance_probability), 3)
+    1.0
+    """
+
+    mean: Any = 0.0
+
+    def __post_init__(self) -> None:
+        settle(self, mean=parts.check_number("mean", parts.per_coordinate("mean", self.mean)))
+
+    def __call__(self, hamiltonian: Hamiltonian, point: PhasePoint, step_size: jax.Array) -> PhasePoint:
+        parts.check_fits("mean", self.mean, point.position)
+        mean, metric = jnp.asarray(self.mean, point.position.dtype), hamiltonian.metric
+        white = metric.whiten(point.position - mean)
+        momentum = point.momentum + step_size / 2 * (point.force + white)
+        cosine, sine = jnp.cos(step_size), jnp.sin(step_size)
+        white, momentum = cosine * white + sine * momentum, cosine * momentum - sine * white
+        point = hamiltonian.at(mean + metric.color(white), momentum)
+        return point._replace(momentum=momentum + step_size / 2 * (point.force + white))

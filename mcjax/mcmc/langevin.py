@@ -5,23 +5,26 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, Numeric, PRNGKey
 
-from mcjax.core import checks, random
-from mcjax.core.accept import accept
-from mcjax.core.kernel import GradientState, LogDensity, differentiate
-from mcjax.core.metric import as_metric
-from mcjax.core.pytree import PyTree, Scalar, evolve, pytree_dataclass, ravel, settle, unravel_like
-from mcjax.core.random import Key
-from mcjax.core.tunable import Tunable
-from mcjax.mcmc.adjustment import MALAInfo, unadjusted
-from mcjax.mcmc.arguments import step_or_schedule
-from mcjax.mcmc.preconditioned import GradientKernel
+from mcjax import parts, random
+from mcjax.parts import (
+    GradientInfo,
+    GradientKernel,
+    GradientState,
+    LogDensity,
+    Tunable,
+    pytree_dataclass,
+    ravel,
+    settle,
+    unravel_like,
+)
 
 
 class ScheduledState(NamedTuple):
-    position: PyTree
+    position: ArrayTree
     logdensity: jax.Array
-    gradient: PyTree
+    gradient: ArrayTree
     step: jax.Array
 
 
@@ -33,10 +36,17 @@ class ScheduledInfo(NamedTuple):
     num_gradients: jax.Array
 
 
+def step_or_schedule(step_size: Any) -> Any:
+    if not callable(step_size):
+        return parts.check_positive("step_size", step_size)
+    parts.check_number("step_size(0)", step_size(0), lambda h: h >= 0, "at least 0")
+    return step_size
+
+
 @pytree_dataclass
 class _Langevin(GradientKernel):
     logdensity: LogDensity
-    step_size: Scalar
+    step_size: Numeric
     _: KW_ONLY
     metric: Any = None
 
@@ -46,7 +56,9 @@ class _Langevin(GradientKernel):
     def _propose(self, state: GradientState, noise: jax.Array) -> GradientState:
         h = jnp.asarray(self.step_size, noise.dtype)
         step = self.metric.color(h * self._force(state) + jnp.sqrt(2 * h) * noise)
-        return differentiate(self.logdensity, unravel_like(state.position)(ravel(state.position) + step))
+        return parts.differentiate(
+            self.logdensity, unravel_like(state.position)(ravel(state.position) + step)
+        )
 
 
 @pytree_dataclass
@@ -73,28 +85,30 @@ class ULA(_Langevin):
     tunable = None
 
     def __post_init__(self) -> None:
-        checks.function("logdensity", self.logdensity)
-        settle(self, step_size=step_or_schedule(self.step_size), metric=as_metric(self.metric))
+        parts.check_function("logdensity", self.logdensity)
+        settle(self, step_size=step_or_schedule(self.step_size), metric=parts.as_metric(self.metric))
 
-    def init(self, position: PyTree, key: Key) -> Any:
+    def init(self, position: ArrayTree, key: PRNGKey) -> Any:
         state = GradientKernel.init(self._at(0), position, key)
         return ScheduledState._make((*state, jnp.int32(0))) if callable(self.step_size) else state
 
-    def refresh(self, state: Any, position: PyTree, key: Key) -> Any:
+    def refresh(self, state: Any, position: ArrayTree, key: PRNGKey) -> Any:
         fresh = self.init(position, key)
         return fresh._replace(step=state.step) if callable(self.step_size) else fresh
 
-    def __call__(self, state: Any, key: Key) -> tuple[Any, Any]:
+    def __call__(self, state: Any, key: PRNGKey) -> tuple[Any, Any]:
         x = ravel(state.position)
         if callable(self.step_size):
             kernel = self._at(state.step)
             moved, info = kernel(GradientState(*state[:3]), key)
             h = jnp.asarray(kernel.step_size, x.dtype)
             return ScheduledState._make((*moved, state.step + 1)), ScheduledInfo(h, *info)
-        return unadjusted(state, self._propose(state, random.normal(key, x.shape, x.dtype)))
+        return parts.conclude(
+            state, self._propose(state, random.normal(key, x.shape, x.dtype)), 0, 0, adjusted=False
+        )
 
     def _at(self, step: Any) -> "ULA":
-        return evolve(self, step_size=self.step_size(step)) if callable(self.step_size) else self
+        return parts.evolve(self, step_size=self.step_size(step)) if callable(self.step_size) else self
 
 
 @pytree_dataclass
@@ -117,13 +131,22 @@ class MALA(_Langevin):
 
     tunable = Tunable(acceptance=0.574, power=2)
 
-    def __call__(self, state: GradientState, key: Key) -> tuple[GradientState, MALAInfo]:
-        noise, (uniform,) = random.normal_and_uniform(key, ravel(state.position))
+    def __call__(self, state: GradientState, key: PRNGKey) -> tuple[GradientState, GradientInfo]:
+        noise, (uniform,) = parts.normal_and_uniform(key, ravel(state.position))
         return self._move(state, noise, uniform)
+
+    def ways_to_couple(self) -> parts.Couplings:
+        """By "reflection" or "maximal"."""
+        return parts.couple_shifted(self._centre, self._move)
+
+    def _centre(self, state: GradientState) -> jax.Array:
+        white = self.metric.whiten(ravel(state.position))
+        h = jnp.asarray(self.step_size, white.dtype)
+        return (white + h * self._force(state)) / jnp.sqrt(2 * h)
 
     def _move(
         self, state: GradientState, noise: jax.Array, uniform: jax.Array
-    ) -> tuple[GradientState, MALAInfo]:
+    ) -> tuple[GradientState, GradientInfo]:
         proposed = self._propose(state, noise)
         # The noise that would lead back is -(noise + shift).
         shift = jnp.sqrt(jnp.asarray(self.step_size, noise.dtype) / 2) * (
@@ -131,5 +154,5 @@ class MALA(_Langevin):
         )
         hastings = -jnp.sum(shift * (noise + shift / 2))
         hastings = jnp.where(jnp.isfinite(hastings), hastings, jnp.nan)  # an infinite gradient is a fault
-        state, info = accept(state, proposed, hastings, uniform)
-        return state, MALAInfo(*info, num_gradients=jnp.int32(1))
+        state, info = parts.accept(state, proposed, hastings, uniform)
+        return state, GradientInfo(*info, num_gradients=jnp.int32(1))

@@ -7,18 +7,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree, Numeric, PRNGKey
 from jax.scipy.linalg import solve_triangular
 
-from mcjax.core import checks, random
-from mcjax.core.kernel import Kernel, LogDensity, differentiate, evaluate
-from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, settle, static, unravel_like
-from mcjax.core.random import Key
-from mcjax.core.tunable import Tunable
-from mcjax.mcmc.adjustment import conclude
+from mcjax import parts
+from mcjax.parts import (
+    Kernel,
+    LogDensity,
+    Tunable,
+    pytree_dataclass,
+    ravel,
+    settle,
+    static,
+    unravel_like,
+)
 
 
 class ManifoldState(NamedTuple):
-    position: PyTree
+    position: ArrayTree
     logdensity: jax.Array
     drift: jax.Array
     """S ∇log π + div S."""
@@ -44,7 +50,7 @@ class NewtonInfo(NamedTuple):
 
 class _Manifold(Kernel):
     logdensity: LogDensity
-    step_size: Scalar
+    step_size: Numeric
     adjusted: bool
 
     continuous = True
@@ -54,9 +60,9 @@ class _Manifold(Kernel):
         return Tunable(acceptance=0.574, power=2, metric=None) if self.adjusted else None
 
     def __post_init__(self) -> None:
-        checks.function("logdensity", self.logdensity)
-        checks.choice("adjusted", self.adjusted, (True, False))
-        settle(self, step_size=checks.positive("step_size", self.step_size))
+        parts.check_function("logdensity", self.logdensity)
+        parts.check_choice("adjusted", self.adjusted, (True, False))
+        settle(self, step_size=parts.check_positive("step_size", self.step_size))
 
     @property
     def reversible(self) -> bool:
@@ -64,17 +70,17 @@ class _Manifold(Kernel):
         return self.adjusted
 
     def _covariance(
-        self, x: jax.Array, unravel: Callable[[jax.Array], PyTree]
+        self, x: jax.Array, unravel: Callable[[jax.Array], ArrayTree]
     ) -> tuple[jax.Array, jax.Array]:
         """S at a flat position, and whether it is a stand-in."""
         raise NotImplementedError
 
-    def init(self, position: PyTree, key: Key) -> ManifoldState:
-        checks.single("step_size", self.step_size)
+    def init(self, position: ArrayTree, key: PRNGKey) -> ManifoldState:
+        parts.check_single("step_size", self.step_size)
         return self._at(jax.tree.map(jnp.asarray, self.cast(position)))
 
-    def __call__(self, state: ManifoldState, key: Key) -> tuple[ManifoldState, Any]:
-        noise, (uniform,) = random.normal_and_uniform(key, state.drift)
+    def __call__(self, state: ManifoldState, key: PRNGKey) -> tuple[ManifoldState, Any]:
+        noise, (uniform,) = parts.normal_and_uniform(key, state.drift)
         return self._move(state, noise, uniform)
 
     def _move(self, state: ManifoldState, noise: jax.Array, uniform: jax.Array) -> tuple[ManifoldState, Any]:
@@ -86,14 +92,14 @@ class _Manifold(Kernel):
         )
         log_volumes = jnp.log(jnp.diag(state.factor) / jnp.diag(proposed.factor))
         hastings = jnp.sum((noise**2 - noise_back**2) / 2 + log_volumes)
-        return conclude(state, proposed, hastings, uniform, self.adjusted)
+        return parts.conclude(state, proposed, hastings, uniform, self.adjusted)
 
-    def _at(self, position: PyTree) -> ManifoldState:
+    def _at(self, position: ArrayTree) -> ManifoldState:
         def covariance_at(x: jax.Array) -> tuple[jax.Array, Any]:
             covariance, substituted = self._covariance(x, unravel_like(position))
             return covariance, (covariance, substituted)
 
-        _, logdensity, gradient = differentiate(self.logdensity, position)
+        _, logdensity, gradient = parts.differentiate(self.logdensity, position)
         slopes, (covariance, substituted) = jax.jacfwd(covariance_at, has_aux=True)(ravel(position))
         drift = covariance @ ravel(gradient) + jnp.einsum("ijj->i", slopes)
         return ManifoldState(position, logdensity, drift, jnp.linalg.cholesky(covariance), substituted)
@@ -119,19 +125,19 @@ class ManifoldLangevin(_Manifold):
     """
 
     logdensity: LogDensity
-    step_size: Scalar
-    covariance: Callable[[PyTree], Any]
+    step_size: Numeric
+    covariance: Callable[[ArrayTree], Any]
     _: KW_ONLY
     adjusted: bool = static(default=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.function("covariance", self.covariance)
+        parts.check_function("covariance", self.covariance)
 
     def _covariance(
-        self, x: jax.Array, unravel: Callable[[jax.Array], PyTree]
+        self, x: jax.Array, unravel: Callable[[jax.Array], ArrayTree]
     ) -> tuple[jax.Array, jax.Array]:
-        with checks.traceable("covariance"):
+        with parts.traceable("covariance"):
             covariance = jnp.asarray(self.covariance(unravel(x)), x.dtype)
         if covariance.shape not in ((), x.shape, x.shape * 2):
             raise ValueError(
@@ -161,7 +167,7 @@ class StochasticNewton(_Manifold):
     """
 
     logdensity: LogDensity
-    step_size: Scalar
+    step_size: Numeric
     _: KW_ONLY
     adjusted: bool = static(default=True)
 
@@ -170,9 +176,9 @@ class StochasticNewton(_Manifold):
         return state, info if self.adjusted else NewtonInfo(*info, state.substituted)  # type: ignore[call-arg]
 
     def _covariance(
-        self, x: jax.Array, unravel: Callable[[jax.Array], PyTree]
+        self, x: jax.Array, unravel: Callable[[jax.Array], ArrayTree]
     ) -> tuple[jax.Array, jax.Array]:
-        precision = -jax.hessian(lambda x: evaluate(self.logdensity, unravel(x)).logdensity)(x)
+        precision = -jax.hessian(lambda x: parts.evaluate(self.logdensity, unravel(x)).logdensity)(x)
         fixed = jax.lax.stop_gradient(precision)  # eigenvectors have no derivative where eigenvalues meet
         definite = jnp.isfinite(jnp.linalg.cholesky(fixed)).all()
         curvatures, axes = jnp.linalg.eigh(fixed)

@@ -6,13 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, PRNGKey
 
-from mcjax.core import checks, random
-from mcjax.core.accept import RULES, AcceptInfo, accept
-from mcjax.core.kernel import Kernel, LogDensity, State, evaluate
-from mcjax.core.positions import conform
-from mcjax.core.pytree import PyTree, pytree_dataclass
-from mcjax.core.random import Key
+from mcjax import parts, random
+from mcjax.parts import (
+    AcceptInfo,
+    Kernel,
+    LogDensity,
+    NoCouplingError,
+    State,
+    pytree_dataclass,
+)
 
 
 @pytree_dataclass
@@ -38,33 +42,64 @@ class MetropolisHastings(Kernel):
     """
 
     logdensity: LogDensity
-    draw_proposal: Callable[[PyTree, Key], PyTree]
-    log_proposal: Callable[[PyTree, PyTree], Any] | None
+    draw_proposal: Callable[[ArrayTree, PRNGKey], ArrayTree]
+    log_proposal: Callable[[ArrayTree, ArrayTree], Any] | None
     _: KW_ONLY
     rule: str = "metropolis"
 
     def __post_init__(self) -> None:
-        checks.function("logdensity", self.logdensity)
-        checks.function("draw_proposal", self.draw_proposal)
+        parts.check_function("logdensity", self.logdensity)
+        parts.check_function("draw_proposal", self.draw_proposal)
         if self.log_proposal is not None:
-            checks.function("log_proposal", self.log_proposal)
-        checks.choice("rule", self.rule, RULES)
+            parts.check_function("log_proposal", self.log_proposal)
+        parts.check_choice("rule", self.rule, ("metropolis", "barker"))
 
-    def init(self, position: PyTree, key: Key) -> State:
-        return evaluate(self.logdensity, jax.tree.map(jnp.asarray, self.cast(position)))
+    def init(self, position: ArrayTree, key: PRNGKey) -> State:
+        return parts.evaluate(self.logdensity, jax.tree.map(jnp.asarray, self.cast(position)))
 
-    def __call__(self, state: State, key: Key) -> tuple[State, AcceptInfo]:
-        proposal_key, accept_key = random.split(key)
-        with checks.traceable("draw_proposal"):
-            proposed = conform(
-                "draw_proposal", self.draw_proposal(state.position, proposal_key), state.position
-            )
-        hastings = self._log_q(state.position, proposed) - self._log_q(proposed, state.position)
+    def __call__(self, state: State, key: PRNGKey) -> tuple[State, AcceptInfo]:
+        proposal_key, accept_key = parts.split(key)
         uniform = random.uniform(accept_key, dtype=state.logdensity.dtype)
-        return accept(state, evaluate(self.logdensity, proposed), hastings, uniform, self.rule)
+        return self._move(state, self._draw(state.position, proposal_key), uniform)
 
-    def _log_q(self, destination: PyTree, origin: PyTree) -> Any:
+    def ways_to_couple(self) -> parts.Couplings:
+        """By "maximal" or "metropolis". Both need a `log_proposal`."""
+        if self.log_proposal is None:
+            raise NoCouplingError(
+                "Coupling MetropolisHastings needs a normalised log_proposal, even if symmetric, not None."
+            )
+        ways = parts.couple_sampled(
+            self._checked_draw, lambda state, y: self._log_q(y, state.position), self._move
+        )
+        return {name: ways[name] for name in ("maximal", "metropolis")}
+
+    def _checked_draw(self, state: State, key: PRNGKey) -> ArrayTree:
+        """A Hastings ratio forgives the loss of a symmetric factor, but it would bias a coupled chain."""
+        x = state.position
+        if not _reads(lambda origin: self._log_q(x, origin), x) and _reads(lambda x: self._draw(x, key), x):
+            raise NoCouplingError(
+                "draw_proposal reads x, but log_proposal(y, x) does not. A coupling needs the whole of "
+                "log q(y | x), with the terms that cancel from the Hastings ratio. If the proposal really "
+                "ignores x, use Independence."
+            )
+        return self._draw(x, key)
+
+    def _draw(self, position: ArrayTree, key: PRNGKey) -> ArrayTree:
+        with parts.traceable("draw_proposal"):
+            return parts.conform("draw_proposal", self.draw_proposal(position, key), position)
+
+    def _move(self, state: State, y: ArrayTree, uniform: jax.Array) -> tuple[State, AcceptInfo]:
+        hastings = self._log_q(state.position, y) - self._log_q(y, state.position)
+        return parts.accept(state, parts.evaluate(self.logdensity, y), hastings, uniform, self.rule)
+
+    def _log_q(self, destination: ArrayTree, origin: ArrayTree) -> Any:
         if self.log_proposal is None:
             return 0.0
-        with checks.traceable("log_proposal"):
-            return checks.log_value("log_proposal", self.log_proposal(destination, origin))
+        with parts.traceable("log_proposal"):
+            return parts.log_value("log_proposal", self.log_proposal(destination, origin))
+
+
+def _reads(function: Callable[[ArrayTree], Any], position: ArrayTree) -> bool:
+    program = jax.make_jaxpr(function)(position).jaxpr
+    used = [*program.outvars, *(variable for equation in program.eqns for variable in equation.invars)]
+    return not {*map(id, used)}.isdisjoint(map(id, program.invars))

@@ -6,14 +6,25 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import Numeric, PRNGKey
 
-from mcjax.core import checks, random
-from mcjax.core.kernel import GradientState, LogDensity, LoopKernel
-from mcjax.core.pytree import Scalar, pytree_dataclass, ravel, select, settle, static
-from mcjax.core.random import Key
-from mcjax.core.tunable import Tunable
-from mcjax.mcmc.integrators import DIVERGENCE, Hamiltonian, Leapfrog, PhasePoint, explain
-from mcjax.mcmc.preconditioned import GradientKernel
+from mcjax import parts, random
+from mcjax.mcmc.hmc import MEETING_STEP
+from mcjax.mcmc.integrators import Leapfrog
+from mcjax.mcmc.random_walk import RandomWalk
+from mcjax.parts import (
+    GradientKernel,
+    GradientState,
+    Hamiltonian,
+    LogDensity,
+    LoopKernel,
+    PhasePoint,
+    Tunable,
+    pytree_dataclass,
+    ravel,
+    settle,
+    static,
+)
 
 
 class NUTSInfo(NamedTuple):
@@ -104,7 +115,7 @@ class NUTS(GradientKernel, LoopKernel):
     """
 
     logdensity: LogDensity
-    step_size: Scalar
+    step_size: Numeric
     _: KW_ONLY
     metric: Any = None
     max_depth: int = static(default=10)
@@ -114,12 +125,20 @@ class NUTS(GradientKernel, LoopKernel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.function("integrator", self.integrator)
-        settle(self, max_depth=checks.count("max_depth", self.max_depth))
+        parts.check_function("integrator", self.integrator)
+        settle(self, max_depth=parts.check_count("max_depth", self.max_depth))
         if self.max_depth > 30:
             raise ValueError(f"max_depth counts doublings and must be at most 30, but is {self.max_depth}.")
 
-    def begin(self, state: GradientState, key: Key) -> _Tree:
+    def ways_to_couple(self) -> parts.Couplings:
+        """By the same random numbers, which draw the chains together, but never to one point."""
+        return parts.couple_common(self)
+
+    def meeting_kernel(self) -> RandomWalk:
+        """The short walk that follows each coupled trajectory, in which the chains can meet."""
+        return RandomWalk(self.logdensity, self.step_size * MEETING_STEP, metric=self.metric)
+
+    def begin(self, state: GradientState, key: PRNGKey) -> _Tree:
         x = ravel(state.position)
         momentum = random.normal(random.fold_in(key, 0), x.shape, x.dtype)
         point = Hamiltonian(self.logdensity, self.metric, state.position).enter(state, momentum)
@@ -127,7 +146,7 @@ class NUTS(GradientKernel, LoopKernel):
         start = _Candidate(state, energy, log_weight=zero)
         rows = jnp.broadcast_to(momentum, (self.max_depth + 1, x.size))
         return _Tree(
-            key=random.key_words(key),
+            key=parts.key_words(key),
             initial_energy=energy,
             initial_kinetic=jnp.sum(momentum**2) / 2,
             head=point,
@@ -150,19 +169,19 @@ class NUTS(GradientKernel, LoopKernel):
 
         # A new doubling grows from either end with equal chance.
         reverse = opens & (coin < 0.5)
-        head, tail = select(reverse, (tree.tail, tree.head), (tree.head, tree.tail))
+        head, tail = parts.select(reverse, (tree.tail, tree.head), (tree.head, tree.tail))
         step_size = jnp.where(reverse, -tree.step_size, tree.step_size)
         hamiltonian = Hamiltonian(self.logdensity, self.metric, tree.chosen.state.position)
         point = self.integrator(hamiltonian, head, step_size)
         energy = point.energy
         error = energy - tree.initial_energy
-        diverged = ~(jnp.isfinite(error) & (error < DIVERGENCE))
+        diverged = ~(jnp.isfinite(error) & (error < hamiltonian.divergence))
         log_weight = jnp.where(diverged, -jnp.inf, -error)
 
         # Within a doubling, points are drawn in proportion to their weights.
         log_total = jnp.logaddexp(jnp.where(opens, -jnp.inf, tree.pending.log_weight), log_weight)
         new = _Candidate(hamiltonian.leave(point), energy, log_total)
-        pending = select(
+        pending = parts.select(
             pick < jnp.exp(log_weight - log_total), new, tree.pending._replace(log_weight=log_total)
         )
 
@@ -182,7 +201,7 @@ class NUTS(GradientKernel, LoopKernel):
         # A sound doubling is favoured over all before it, which carries the chain further.
         jumps = closes & ~discarded & (merge < jnp.exp(log_total - tree.chosen.log_weight))
         merged = jnp.where(closes, jnp.logaddexp(tree.chosen.log_weight, log_total), tree.chosen.log_weight)
-        chosen = select(jumps, pending, tree.chosen)._replace(log_weight=merged)
+        chosen = parts.select(jumps, pending, tree.chosen)._replace(log_weight=merged)
         exhausted = closes & (depth == self.max_depth) & ~stopped
         info = info._replace(
             accepted=info.accepted | jumps,
@@ -211,5 +230,5 @@ class NUTS(GradientKernel, LoopKernel):
     def finish(self, tree: _Tree) -> tuple[GradientState, NUTSInfo]:
         total = tree.info.acceptance_probability
         mean = total / tree.info.num_gradients.astype(total.dtype)
-        failure = explain(tree.info.diverged, tree.initial_kinetic, tree.head)
+        failure = tree.head.explain(tree.info.diverged, tree.initial_kinetic)
         return tree.chosen.state, tree.info._replace(acceptance_probability=mean, **failure._asdict())

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 
 from mcjax.core import random
 from mcjax.core.accept import AcceptInfo, accept
+from mcjax.core.checks import takes
 from mcjax.core.dependence import dependence
 from mcjax.core.kernel import Footprint, Kernel, LogDensity, State, as_kernel, evaluate, nested
 from mcjax.core.pytree import PyTree, evolve, named_leaves, pytree_dataclass, settle
 from mcjax.core.random import Key
 from mcjax.core.tunable import Tunable
-from mcjax.mcmc.arguments import takes
 from mcjax.mcmc.autoregressive import Autoregressive
 from mcjax.mcmc.independence import Independence
 from mcjax.mcmc.langevin import MALA

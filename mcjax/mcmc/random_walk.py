@@ -5,16 +5,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, Numeric, PRNGKey
 
-from mcjax.core import checks, random
-from mcjax.core.accept import AcceptInfo, accept
-from mcjax.core.kernel import Kernel, LogDensity, State, evaluate
-from mcjax.core.metric import as_metric
-from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, settle, unravel_like
-from mcjax.core.random import Key
-from mcjax.core.tunable import Tunable
-from mcjax.mcmc.arguments import check_fits, per_coordinate
-from mcjax.mcmc.preconditioned import start
+from mcjax import parts, random
+from mcjax.parts import (
+    AcceptInfo,
+    Kernel,
+    LogDensity,
+    State,
+    Tunable,
+    pytree_dataclass,
+    ravel,
+    settle,
+    unravel_like,
+)
 
 
 @pytree_dataclass
@@ -40,45 +44,63 @@ class RandomWalk(Kernel):
     _: KW_ONLY
     metric: Any = None
     increments: str = "gaussian"
-    degrees_of_freedom: Scalar = 3.0
+    degrees_of_freedom: Numeric = 3.0
 
     continuous = True
 
     tunable = Tunable("scale", acceptance=0.234)
 
     def __post_init__(self) -> None:
-        checks.function("logdensity", self.logdensity)
-        checks.choice("increments", self.increments, ("gaussian", "uniform", "student_t"))
+        parts.check_function("logdensity", self.logdensity)
+        parts.check_choice("increments", self.increments, ("gaussian", "uniform", "student_t"))
         is_tree = isinstance(self.scale, dict | tuple)  # an array keeps its shape, so that it can be mapped
-        scale = per_coordinate("scale", self.scale) if is_tree else self.scale
+        scale = parts.per_coordinate("scale", self.scale) if is_tree else self.scale
         settle(
             self,
-            scale=checks.positive("scale", scale),
-            metric=as_metric(self.metric),
-            degrees_of_freedom=checks.positive("degrees_of_freedom", self.degrees_of_freedom),
+            scale=parts.check_positive("scale", scale),
+            metric=parts.as_metric(self.metric),
+            degrees_of_freedom=parts.check_positive("degrees_of_freedom", self.degrees_of_freedom),
         )
 
-    def init(self, position: PyTree, key: Key) -> State:
-        position = start(self, position)
-        check_fits("scale", self.scale, position)
-        return evaluate(self.logdensity, position)
+    def init(self, position: ArrayTree, key: PRNGKey) -> State:
+        position = parts.start(self, position)
+        parts.check_fits("scale", self.scale, position)
+        return parts.evaluate(self.logdensity, position)
 
-    def __call__(self, state: State, key: Key) -> tuple[State, AcceptInfo]:
+    def __call__(self, state: State, key: PRNGKey) -> tuple[State, AcceptInfo]:
         return self._move(state, *self._noise(key, ravel(state.position)))
+
+    def ways_to_couple(self) -> parts.Couplings:
+        """By "reflection" or "maximal"."""
+        if self.increments == "gaussian":
+            return parts.couple_shifted(self._centre, self._move)
+        return parts.couple_shifted(
+            self._centre, self._move, draw_noise=self._noise, log_density=self._log_noise
+        )
+
+    def _centre(self, state: State) -> jax.Array:
+        x = ravel(state.position)
+        return self.metric.whiten(x / jnp.asarray(self.scale, x.dtype).ravel())
+
+    def _log_noise(self, noise: jax.Array) -> jax.Array:
+        if self.increments == "uniform":
+            return jnp.where(abs(noise) <= 1, 0, -jnp.inf)
+        freedom = jnp.asarray(self.degrees_of_freedom, noise.dtype)
+        return -(freedom + noise.size) / 2 * jnp.log1p(jnp.sum(noise**2) / freedom)
 
     def _move(self, state: State, noise: jax.Array, uniform: jax.Array) -> tuple[State, AcceptInfo]:
         step = jnp.asarray(self.scale, noise.dtype).ravel() * self.metric.color(noise)
         proposed = unravel_like(state.position)(ravel(state.position) + step)
-        return accept(state, evaluate(self.logdensity, proposed), 0.0, uniform)
+        return parts.accept(state, parts.evaluate(self.logdensity, proposed), 0.0, uniform)
 
-    def _noise(self, key: Key, like: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _noise(self, key: PRNGKey, like: jax.Array) -> tuple[jax.Array, jax.Array]:
         if self.increments == "uniform":
             uniforms = random.uniform(key, (like.size + 1,), like.dtype)
             return 2 * uniforms[1:] - 1, uniforms[0]
         spread: Any = 1.0
         if self.increments == "student_t":
-            key, spread_key = random.split(key)
+            key, spread_key = parts.split(key)
             freedom = jnp.asarray(self.degrees_of_freedom, like.dtype)
             spread = jnp.sqrt(freedom / jax.random.chisquare(spread_key, freedom, dtype=like.dtype))
-        noise, (uniform,) = random.normal_and_uniform(key, like)
+        noise, (uniform,) = parts.normal_and_uniform(key, like)
         return spread * noise, uniform

@@ -3,34 +3,27 @@
 import functools
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, PRNGKey
 
-from mcjax.core import checks, random
-from mcjax.core.kernel import Kernel, LogDensity, differentiate
-from mcjax.core.metric import as_metric
-from mcjax.core.positions import as_arrays, leading_size
-from mcjax.core.pytree import (
-    PyTree,
-    all_finite,
+from mcjax import parts, random
+from mcjax.mcmc.langevin import ScheduledInfo, step_or_schedule
+from mcjax.parts import (
+    Kernel,
+    LogDensity,
     pytree_dataclass,
     ravel,
-    recast,
-    select,
     settle,
     static,
     unravel_like,
 )
-from mcjax.core.random import Key
-from mcjax.mcmc.arguments import step_or_schedule
-from mcjax.mcmc.langevin import ScheduledInfo
-from mcjax.mcmc.preconditioned import start
 
 
 class SGLDState(NamedTuple):
-    position: PyTree
+    position: ArrayTree
     step: jax.Array
 
 
@@ -66,8 +59,8 @@ class SGLD(Kernel):
     """
 
     logprior: LogDensity
-    loglikelihood: Callable[[PyTree, PyTree], Any]
-    data: PyTree
+    loglikelihood: Callable[[ArrayTree, ArrayTree], Any]
+    data: ArrayTree
     step_size: Any
     batch_size: int = static()
     _: KW_ONLY
@@ -78,52 +71,56 @@ class SGLD(Kernel):
     tunable = None
 
     def __post_init__(self) -> None:
-        checks.function("logprior", self.logprior)
-        checks.function("loglikelihood", self.loglikelihood)
-        data, batch_size = as_arrays(self.data, "data"), checks.count("batch_size", self.batch_size)
-        if batch_size > (num_rows := leading_size(data, "data", "row")):
+        parts.check_function("logprior", self.logprior)
+        parts.check_function("loglikelihood", self.loglikelihood)
+        data, batch_size = (
+            parts.as_arrays(self.data, "data"),
+            parts.check_count("batch_size", self.batch_size),
+        )
+        if batch_size > (num_rows := parts.leading_size(data, "data", "row")):
             raise ValueError(f"batch_size is {batch_size}, but data has only {num_rows} rows. Lower it.")
         settle(self, step_size=step_or_schedule(self.step_size))
-        settle(self, data=data, batch_size=batch_size, metric=as_metric(self.metric))
+        settle(self, data=data, batch_size=batch_size, metric=parts.as_metric(self.metric))
 
-    def init(self, position: PyTree, key: Key) -> SGLDState:
-        checks.single("step_size", self._step_size(0))
-        return SGLDState(start(self, position), jnp.int32(0))
+    def init(self, position: ArrayTree, key: PRNGKey) -> SGLDState:
+        parts.check_single("step_size", self._step_size(0))
+        return SGLDState(parts.start(self, position), jnp.int32(0))
 
-    def refresh(self, state: SGLDState, position: PyTree, key: Key) -> SGLDState:
+    def refresh(self, state: SGLDState, position: ArrayTree, key: PRNGKey) -> SGLDState:
         return state._replace(position=position)
 
-    def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> Self:
+    def retarget(self, transform: Callable[[LogDensity], LogDensity]) -> "SGLD":
         transform(self._density(self.data))  # this is how a ladder learns which density its swaps compare
-        return recast(self, _RetargetedSGLD, transforms=(*getattr(self, "transforms", ()), transform))
+        fields = vars(self) | {"transforms": (*vars(self).get("transforms", ()), transform)}
+        return parts.evolve(object.__new__(_RetargetedSGLD), **fields)  # its arguments are checked already
 
-    def __call__(self, state: SGLDState, key: Key) -> tuple[SGLDState, ScheduledInfo]:
-        x, (batch_key, noise_key) = ravel(state.position), random.split(key)
+    def __call__(self, state: SGLDState, key: PRNGKey) -> tuple[SGLDState, ScheduledInfo]:
+        x, (batch_key, noise_key) = ravel(state.position), parts.split(key)
         h = jnp.asarray(self._step_size(state.step), x.dtype)
-        here = differentiate(self._estimate(batch_key), state.position)
+        here = parts.differentiate(self._estimate(batch_key), state.position)
         noise = random.normal(noise_key, x.shape, x.dtype)
         y = x + self.metric.color(h * self.metric.force(ravel(here.gradient)) + jnp.sqrt(2 * h) * noise)
-        finite = all_finite((here.logdensity, y))
-        position = select(finite, unravel_like(state.position)(y), state.position)
+        finite = parts.all_finite((here.logdensity, y))
+        position = parts.select(finite, unravel_like(state.position)(y), state.position)
         return SGLDState(position, state.step + 1), ScheduledInfo(h, ~finite, jnp.int32(1))
 
     def _step_size(self, step: Any) -> Any:
         return self.step_size(step) if callable(self.step_size) else self.step_size
 
-    def _estimate(self, key: Key) -> LogDensity:
-        num_rows = leading_size(self.data)
+    def _estimate(self, key: PRNGKey) -> LogDensity:
+        num_rows = parts.leading_size(self.data)
         rows = jax.random.randint(key, (self.batch_size,), 0, num_rows, jnp.int32)
         return self._density(jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], self.data))
 
-    def _density(self, batch: PyTree) -> LogDensity:
-        return _BatchPosterior(self.logprior, self.loglikelihood, batch, leading_size(self.data))
+    def _density(self, batch: ArrayTree) -> LogDensity:
+        return _BatchPosterior(self.logprior, self.loglikelihood, batch, parts.leading_size(self.data))
 
 
 @pytree_dataclass
 class _RetargetedSGLD(SGLD):
     transforms: tuple[Callable[[LogDensity], LogDensity], ...] = ()
 
-    def _density(self, batch: PyTree) -> LogDensity:
+    def _density(self, batch: ArrayTree) -> LogDensity:
         return functools.reduce(lambda inner, change: change(inner), self.transforms, super()._density(batch))
 
 
@@ -132,13 +129,13 @@ class _BatchPosterior:
     """The log posterior, with a batch standing in for all `num_rows` rows."""
 
     logprior: LogDensity
-    loglikelihood: Callable[[PyTree, PyTree], Any]
-    batch: PyTree
+    loglikelihood: Callable[[ArrayTree, ArrayTree], Any]
+    batch: ArrayTree
     num_rows: int = static()
 
-    def __call__(self, position: PyTree) -> jax.Array:
-        def term(row: PyTree) -> jax.Array:
-            return checks.log_value("loglikelihood", self.loglikelihood(position, row))
+    def __call__(self, position: ArrayTree) -> jax.Array:
+        def term(row: ArrayTree) -> jax.Array:
+            return parts.log_value("loglikelihood", self.loglikelihood(position, row))
 
         likelihood = self.num_rows * jax.vmap(term)(self.batch).mean()
-        return checks.log_value("logprior", self.logprior(position)) + likelihood
+        return parts.log_value("logprior", self.logprior(position)) + likelihood

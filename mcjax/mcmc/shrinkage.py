@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import PRNGKey
 
-from mcjax.core import random
-from mcjax.core.kernel import LoopKernel
-from mcjax.core.pytree import ravel, select
-from mcjax.core.random import Key
+from mcjax import parts, random
 from mcjax.mcmc.slice import MAX_SHRINKS, SliceInfo, blank_info, in_slice, tally
+from mcjax.parts import (
+    LoopKernel,
+    ravel,
+)
 
 
 class Search(NamedTuple):
@@ -36,11 +38,11 @@ class ShrinkingKernel(LoopKernel):
         """The state at a point of the curve, and the rise in the log density that is being sliced."""
         raise NotImplementedError
 
-    def begin(self, state: Any, key: Key) -> Search:
-        noise, (level, uniform) = random.normal_and_uniform(random.fold_in(key, 0), ravel(state.position), 2)
+    def begin(self, state: Any, key: PRNGKey) -> Search:
+        noise, (level, uniform) = parts.normal_and_uniform(random.fold_in(key, 0), ravel(state.position), 2)
         curve, left, right, trial = self._curve(state, noise, uniform)
         blank = blank_info(noise.dtype)
-        return Search(state, curve, random.key_words(key), -jnp.log(level), left, right, trial, blank)
+        return Search(state, curve, parts.key_words(key), -jnp.log(level), left, right, trial, blank)
 
     def iterate(self, search: Search) -> Search:
         t, count = search.trial, search.info.num_evaluations + 1
@@ -48,7 +50,7 @@ class ShrinkingKernel(LoopKernel):
         found = in_slice(rise, search.depth)
         left, right = jnp.where(t < 0, t, search.left), jnp.where(t < 0, search.right, t)
         return search._replace(
-            state=select(found, proposed, search.state),
+            state=parts.select(found, proposed, search.state),
             left=left,
             right=right,
             trial=left + (right - left) * random.uniform(random.fold_in(search.key, count), (), t.dtype),

@@ -6,21 +6,25 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import ArrayTree, Numeric, PRNGKey
 
-from mcjax.core import checks, random
-from mcjax.core.kernel import LogDensity, differentiate
-from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, settle, static, unravel_like
-from mcjax.core.random import Key
-from mcjax.core.tunable import Tunable
-from mcjax.mcmc.adjustment import LangevinInfo, conclude
-from mcjax.mcmc.arguments import check_square, finite
-from mcjax.mcmc.preconditioned import GradientKernel
+from mcjax import parts, random
+from mcjax.parts import (
+    GradientKernel,
+    LogDensity,
+    Tunable,
+    pytree_dataclass,
+    ravel,
+    settle,
+    static,
+    unravel_like,
+)
 
 
 class SkewState(NamedTuple):
-    position: PyTree
+    position: ArrayTree
     logdensity: jax.Array
-    gradient: PyTree
+    gradient: ArrayTree
     sense: jax.Array
     """±1: which way the chain circulates."""
 
@@ -48,7 +52,7 @@ class SkewLangevin(GradientKernel):
     """
 
     logdensity: LogDensity
-    step_size: Scalar
+    step_size: Numeric
     skew: Any
     _: KW_ONLY
     metric: Any = None
@@ -62,37 +66,41 @@ class SkewLangevin(GradientKernel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.choice("adjusted", self.adjusted, (True, False))
+        parts.check_choice("adjusted", self.adjusted, (True, False))
         if callable(self.skew):
             return
-        skew = finite("skew", self.skew)
+        skew = parts.check_number("skew", self.skew)
         is_square = np.ndim(skew) == 2 and len(skew) == len(skew.T)
-        if not is_square or not (checks.is_traced(skew) or np.allclose(skew, -skew.T)):
+        if not is_square or not (parts.is_traced(skew) or np.allclose(skew, -skew.T)):
             raise ValueError("skew must be a square matrix J with J = -J.T. For any square A, use A - A.T.")
         settle(self, skew=skew)
 
-    def init(self, position: PyTree, key: Key) -> SkewState:
+    def init(self, position: ArrayTree, key: PRNGKey) -> SkewState:
         state = super().init(position, key)
         skew = jax.eval_shape(self._matrix, state.position) if callable(self.skew) else self.skew
-        check_square("skew", skew, state.position)
+        parts.check_square("skew", skew, state.position)
         sense = jnp.where(self.adjusted & (random.uniform(key) < 0.5), -1, 1).astype(jnp.int8)
         return SkewState(*state, sense)  # type: ignore[call-arg]
 
-    def refresh(self, state: SkewState, position: PyTree, key: Key) -> SkewState:
-        return SkewState(*differentiate(self.logdensity, position), state.sense)
+    def refresh(self, state: SkewState, position: ArrayTree, key: PRNGKey) -> SkewState:
+        return SkewState(*parts.differentiate(self.logdensity, position), state.sense)
 
-    def __call__(self, state: SkewState, key: Key) -> tuple[SkewState, LangevinInfo]:
-        noise, (uniform,) = random.normal_and_uniform(key, ravel(state.position))
+    def __call__(self, state: SkewState, key: PRNGKey) -> tuple[SkewState, tuple[jax.Array, ...]]:
+        noise, (uniform,) = parts.normal_and_uniform(key, ravel(state.position))
         return self._move(state, noise, uniform)
 
-    def _move(self, state: SkewState, noise: jax.Array, uniform: jax.Array) -> tuple[SkewState, LangevinInfo]:
+    def _move(
+        self, state: SkewState, noise: jax.Array, uniform: jax.Array
+    ) -> tuple[SkewState, tuple[jax.Array, ...]]:
         h = jnp.asarray(self.step_size, noise.dtype)
         step = h * self._drift(state, state.sense) + jnp.sqrt(2 * h) * noise
         y = ravel(state.position) + self.metric.color(step)
-        proposed = SkewState(*differentiate(self.logdensity, unravel_like(state.position)(y)), state.sense)
+        proposed = SkewState(
+            *parts.differentiate(self.logdensity, unravel_like(state.position)(y)), state.sense
+        )
         noise_back = (step + h * self._drift(proposed, -state.sense)) / jnp.sqrt(2 * h)
         hastings = jnp.sum(noise**2 - noise_back**2) / 2
-        return conclude(state._replace(sense=-state.sense), proposed, hastings, uniform, self.adjusted)
+        return parts.conclude(state._replace(sense=-state.sense), proposed, hastings, uniform, self.adjusted)
 
     def _drift(self, state: SkewState, sense: jax.Array) -> jax.Array:
         force = self.metric.force(ravel(state.gradient))
@@ -107,6 +115,6 @@ class SkewLangevin(GradientKernel):
         slopes, skew = jax.jacfwd(skew_at, has_aux=True)(jnp.zeros_like(force))
         return force + sense * (skew @ force + jnp.einsum("ijj->i", slopes))
 
-    def _matrix(self, position: PyTree) -> jax.Array:
-        with checks.traceable("skew"):
+    def _matrix(self, position: ArrayTree) -> jax.Array:
+        with parts.traceable("skew"):
             return jnp.asarray(self.skew(position))

@@ -5,16 +5,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, PRNGKey
 
-from mcjax.core import checks, random
-from mcjax.core.accept import is_broken
-from mcjax.core.kernel import LogDensity, LoopKernel, State, evaluate
-from mcjax.core.metric import as_metric
-from mcjax.core.pytree import PyTree, pytree_dataclass, ravel, select, settle, size, static, unravel_like
-from mcjax.core.random import Key
-from mcjax.core.tunable import Tunable
-from mcjax.mcmc.arguments import check_fits, per_coordinate
-from mcjax.mcmc.preconditioned import start
+from mcjax import parts, random
+from mcjax.parts import (
+    LogDensity,
+    LoopKernel,
+    State,
+    Tunable,
+    pytree_dataclass,
+    ravel,
+    settle,
+    static,
+    unravel_like,
+)
 
 MAX_SHRINKS = 200
 """Each failure shrinks the bracket by a constant factor on average, so this outlasts float64's precision."""
@@ -44,7 +48,7 @@ def tally(
     return SliceInfo(
         info.accepted | found,
         info.acceptance_probability + jnp.where(found, at_once, 0).astype(info.acceptance_probability.dtype),
-        info.nonfinite | is_broken(logdensity, logdensity),
+        info.nonfinite | ~(logdensity < jnp.inf),
         info.exhausted | exhausted,
         info.num_evaluations + 1,
     )
@@ -113,13 +117,13 @@ class Slice(LoopKernel):
     tunable = Tunable("width", acceptance=0.45)
 
     def __post_init__(self) -> None:
-        checks.function("logdensity", self.logdensity)
-        checks.choice("directions", self.directions, ("coordinates", "random"))
+        parts.check_function("logdensity", self.logdensity)
+        parts.check_choice("directions", self.directions, ("coordinates", "random"))
         settle(
             self,
-            width=checks.positive("width", per_coordinate("width", self.width)),
-            metric=as_metric(self.metric),
-            max_steps=checks.count("max_steps", self.max_steps),
+            width=parts.check_positive("width", parts.per_coordinate("width", self.width)),
+            metric=parts.as_metric(self.metric),
+            max_steps=parts.check_count("max_steps", self.max_steps),
         )
 
     @property
@@ -127,19 +131,19 @@ class Slice(LoopKernel):
         """Whether a step follows one random line, and so satisfies detailed balance."""
         return self.directions == "random"
 
-    def init(self, position: PyTree, key: Key) -> State:
-        position = start(self, position)
-        check_fits("width", self.width, position)
-        return evaluate(self.logdensity, position)
+    def init(self, position: ArrayTree, key: PRNGKey) -> State:
+        position = parts.start(self, position)
+        parts.check_fits("width", self.width, position)
+        return parts.evaluate(self.logdensity, position)
 
-    def begin(self, state: State, key: Key) -> _Sweep:
+    def begin(self, state: State, key: PRNGKey) -> _Sweep:
         x, direction = ravel(state.position), None
         if self.directions == "random":
-            key, direction_key = random.split(key)
+            key, direction_key = parts.split(key)
             direction = random.normal(direction_key, x.shape, x.dtype)
             direction /= jnp.linalg.norm(direction)
         line = self._open(*random.uniform(random.fold_in(key, 0), (3,), x.dtype))
-        return _Sweep(state, random.key_words(key), direction, jnp.int32(0), line, blank_info(x.dtype))
+        return _Sweep(state, parts.key_words(key), direction, jnp.int32(0), line, blank_info(x.dtype))
 
     def _open(self, level: jax.Array, offset: jax.Array, share: jax.Array) -> _Line:
         # Sharing the steps between the ends at random keeps the move exact when they run out.
@@ -165,7 +169,7 @@ class Slice(LoopKernel):
             else sweep.direction
         )
         direction = self.metric.color(jnp.asarray(self.width, x.dtype) * unit)
-        trial = evaluate(self.logdensity, unravel_like(state.position)(x + t * direction))
+        trial = parts.evaluate(self.logdensity, unravel_like(state.position)(x + t * direction))
         inside = in_slice(trial.logdensity - state.logdensity, line.depth)
 
         line = _Line(
@@ -181,14 +185,14 @@ class Slice(LoopKernel):
         gave_up = ~found & (line.num_shrinks >= MAX_SHRINKS)
         too_narrow = found & ~line.closed & (self.max_steps > 1)
         return sweep._replace(
-            state=select(found, trial, state),
+            state=parts.select(found, trial, state),
             num_lines=sweep.num_lines + (found | gave_up),
-            line=select(found | gave_up, self._open(*for_next_line), line),
+            line=parts.select(found | gave_up, self._open(*for_next_line), line),
             info=tally(sweep.info, trial.logdensity, found, line.num_shrinks == 1, gave_up | too_narrow),
         )
 
     def done(self, sweep: _Sweep) -> jax.Array:
-        return sweep.num_lines >= (size(sweep.state.position) if sweep.direction is None else 1)
+        return sweep.num_lines >= (parts.size(sweep.state.position) if sweep.direction is None else 1)
 
     def finish(self, sweep: _Sweep) -> tuple[State, SliceInfo]:
         total = sweep.info.acceptance_probability

@@ -5,20 +5,25 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from chex import ArrayTree, Numeric, PRNGKey
 
-from mcjax.core import checks, random
-from mcjax.core.kernel import LogDensity, differentiate
-from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, ravel, settle, static, unravel_like
-from mcjax.core.random import Key
-from mcjax.core.tunable import Tunable
-from mcjax.mcmc.adjustment import LangevinInfo, conclude
-from mcjax.mcmc.preconditioned import GradientKernel
+from mcjax import parts, random
+from mcjax.parts import (
+    GradientKernel,
+    LogDensity,
+    Tunable,
+    pytree_dataclass,
+    ravel,
+    settle,
+    static,
+    unravel_like,
+)
 
 
 class UnderdampedState(NamedTuple):
-    position: PyTree
+    position: ArrayTree
     logdensity: jax.Array
-    gradient: PyTree
+    gradient: ArrayTree
     momentum: jax.Array
     """Whitened, so it is standard normal under any target and metric."""
 
@@ -45,9 +50,9 @@ class UnderdampedLangevin(GradientKernel):
     """
 
     logdensity: LogDensity
-    step_size: Scalar
+    step_size: Numeric
     _: KW_ONLY
-    friction: Scalar = 1.0
+    friction: Numeric = 1.0
     metric: Any = None
     adjusted: bool = static(default=True)
 
@@ -59,33 +64,37 @@ class UnderdampedLangevin(GradientKernel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.choice("adjusted", self.adjusted, (True, False))
-        settle(self, friction=checks.positive("friction", self.friction))
+        parts.check_choice("adjusted", self.adjusted, (True, False))
+        settle(self, friction=parts.check_positive("friction", self.friction))
 
-    def init(self, position: PyTree, key: Key) -> UnderdampedState:
-        checks.single("friction", self.friction)
+    def init(self, position: ArrayTree, key: PRNGKey) -> UnderdampedState:
+        parts.check_single("friction", self.friction)
         state = super().init(position, key)
         x = ravel(state.position)
         return UnderdampedState(*state, random.normal(key, x.shape, x.dtype))  # type: ignore[call-arg]
 
-    def refresh(self, state: UnderdampedState, position: PyTree, key: Key) -> UnderdampedState:
-        return UnderdampedState(*differentiate(self.logdensity, position), state.momentum)
+    def refresh(self, state: UnderdampedState, position: ArrayTree, key: PRNGKey) -> UnderdampedState:
+        return UnderdampedState(*parts.differentiate(self.logdensity, position), state.momentum)
 
-    def __call__(self, state: UnderdampedState, key: Key) -> tuple[UnderdampedState, LangevinInfo]:
-        noise, (uniform,) = random.normal_and_uniform(key, state.momentum)
+    def __call__(
+        self, state: UnderdampedState, key: PRNGKey
+    ) -> tuple[UnderdampedState, tuple[jax.Array, ...]]:
+        noise, (uniform,) = parts.normal_and_uniform(key, state.momentum)
         return self._move(state, noise, uniform)
 
     def _move(
         self, state: UnderdampedState, noise: jax.Array, uniform: jax.Array
-    ) -> tuple[UnderdampedState, LangevinInfo]:
+    ) -> tuple[UnderdampedState, tuple[jax.Array, ...]]:
         h = jnp.asarray(self.step_size, noise.dtype)
         decay = jnp.asarray(self.friction, noise.dtype) * h
         kicked = state.momentum + h / 2 * self.metric.force(ravel(state.gradient))
         renewed = jnp.exp(-decay) * kicked + jnp.sqrt(-jnp.expm1(-2 * decay)) * noise
         y = ravel(state.position) + h / 2 * self.metric.color(kicked + renewed)
-        there = differentiate(self.logdensity, unravel_like(state.position)(y))
+        there = parts.differentiate(self.logdensity, unravel_like(state.position)(y))
         momentum = renewed + h / 2 * self.metric.force(ravel(there.gradient))
         # The renewal is in detailed balance with the momentum's law, so only the kicks' work counts.
         kinetic_fall = jnp.sum(state.momentum**2 - kicked**2 + renewed**2 - momentum**2) / 2
         turned = state._replace(momentum=-state.momentum)
-        return conclude(turned, UnderdampedState(*there, momentum), kinetic_fall, uniform, self.adjusted)
+        return parts.conclude(
+            turned, UnderdampedState(*there, momentum), kinetic_fall, uniform, self.adjusted
+        )

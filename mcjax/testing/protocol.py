@@ -3,8 +3,9 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +19,14 @@ from mcjax.testing.experiment import key_table, position_of
 from mcjax.testing.report import NEVER_MOVES, Report
 
 _NUM_CHAINS = 8
+
+
+@runtime_checkable
+class _Judged(Protocol):
+    """An info that warm-up can tune by."""
+
+    accepted: jax.Array
+    acceptance_probability: jax.Array
 
 
 class _Fault(Exception):
@@ -42,6 +51,7 @@ def check_kernel(kernel: Any, position: PyTree, key: Key | int, *, num_steps: in
     - They are pure: no hidden state, no randomness but the key's, no host callback, no changed argument.
     - A step keeps the state's structure, shapes and dtypes, and `init` keeps the position.
     - Caches are true: after every step, `refresh` recomputes what the state holds.
+    - An `acceptance_probability` in the info is floating, and shaped like `accepted`.
     - The chain moves, and stays finite.
 
     >>> import mcjax
@@ -85,7 +95,7 @@ def _check_traces(kernel: Kernel, position: PyTree, key: Key) -> None:
     with _attempt("Under jit, init"):
         state = _trace_twice("init", kernel.init, position, key)
     with _attempt("Under jit, a step"):
-        stepped, _ = _trace_twice("A step", step, state, key)
+        stepped, info = _trace_twice("A step", step, state, key)
     if not hasattr(state, "position") and not _same_structure(state, position):
         raise _Fault("The state has no `position` field. Make it a NamedTuple that has one.")
     before, after = _describe(state), _describe(stepped)
@@ -94,6 +104,15 @@ def _check_traces(kernel: Kernel, position: PyTree, key: Key) -> None:
         raise _Fault(f"A step must keep the state's shapes and dtypes, but changed {details}.")
     if not _same_structure(state, stepped):
         raise _Fault("A step must return a state of the same type and structure as init's.")
+    if isinstance(info, _Judged):
+        try:
+            chex.assert_type(info.acceptance_probability, float)
+            chex.assert_equal_shape([info.acceptance_probability, info.accepted])
+        except AssertionError as error:
+            raise _Fault(
+                "info.acceptance_probability must be floating, with the shape of info.accepted, but is "
+                f"{info.acceptance_probability}. Check the order of the info's fields."
+            ) from error
 
 
 def _trace_twice(what: str, function: Any, *arguments: Any) -> Any:

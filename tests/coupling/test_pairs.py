@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import mcjax
+from mcjax import parts
 from mcjax.core import random
 from mcjax.core.kernel import State
 from mcjax.core.pytree import ravel
@@ -126,6 +127,80 @@ def assert_maximal_hastings(kernel, centre, covariance, **options):
 def test_mala_meets_as_often_as_quadrature_says():
     kernel = mcjax.MALA(skewed, 0.4, metric=METRIC)
     assert_maximal_hastings(kernel, lambda x: x + 0.4 * slope_rows(x) @ METRIC, 0.8 * METRIC)
+
+
+def barker_step(x, rng):
+    factor = np.linalg.cholesky(METRIC)
+    z = rng.normal(0, 0.9, x.shape)
+    y = x + np.where(rng.logistic(size=x.shape) < z * (slope_rows(x) @ factor), z, -z) @ factor.T
+    w = np.linalg.solve(factor, (y - x).T).T
+    there, back = w * (slope_rows(x) @ factor), -w * (slope_rows(y) @ factor)
+    return metropolis(x, y, rng, np.log((1 + np.exp(-there)) / (1 + np.exp(-back))).sum(1))
+
+
+@pytest.mark.parametrize("name", [None, "maximal"])
+def test_barker(name):
+    assert assert_coupling(WithCoupling(mcjax.Barker(skewed, 0.9, metric=METRIC), name), barker_step) > 0.1
+
+
+class Shrinking:
+    """A user's kernel, with no base class, that proposes N(x / 2, 0.8² I)."""
+
+    def init(self, position, key):
+        return parts.evaluate(skewed, jnp.asarray(position))
+
+    def __call__(self, state, key):
+        noise, (uniform,) = parts.normal_and_uniform(key, state.position)
+        return self.move(state, noise, uniform)
+
+    def move(self, state, noise, uniform):
+        y = state.position / 2 + 0.8 * noise
+        back = (state.position - y / 2) / 0.8
+        return parts.accept(state, self.init(y, None), jnp.sum(noise**2 - back**2) / 2, uniform)
+
+    def ways_to_couple(self):
+        return parts.couple_shifted(lambda state: state.position / 1.6, self.move)
+
+
+@mcjax.pytree_dataclass
+class Holder(mcjax.Kernel):
+    """A user's combinator."""
+
+    inner: mcjax.Kernel
+
+    coupled_parts = "inner"
+
+    def init(self, position, key):
+        return self.inner.init(position, key)
+
+    def __call__(self, state, key):
+        return self.inner(state, key)
+
+
+def test_a_users_kernel_in_a_users_combinator_meets_as_often_as_quadrature_says():
+    assert_maximal_hastings(Holder(parts.as_kernel(Shrinking())), lambda x: x / 2, 0.64 * np.eye(2))
+
+
+def test_an_offer_keeps_each_law():
+    kernel = mcjax.MetropolisHastings(
+        skewed,
+        lambda x, key: 0.5 * x + 0.3 + 0.5 * random.normal(key, (2,)),
+        lambda y, x: -2 * jnp.sum((y - 0.5 * x - 0.3) ** 2),
+    )
+    alone = partial(gaussian_hastings, lambda x: 0.5 * x + 0.3, np.eye(2) / 4)
+    assert assert_coupling(WithCoupling(kernel, "metropolis"), alone) > 0.1
+
+
+def test_a_declared_kernel_that_keeps_a_memory_has_not_met_while_that_differs():
+    class Remembering(Drifting, mcjax.Kernel):
+        def refresh(self, state, position, key):
+            return state._replace(position=position)
+
+        def ways_to_couple(self):
+            return parts.couple_common(self)
+
+    coupled = Coupled(Remembering())
+    assert mcjax.scan(coupled, coupled.init((X, Y), 0), 0, 2)[1].info.met.tolist() == [False, True]
 
 
 def test_autoregressive_proposals_meet_as_often_as_they_overlap():
@@ -355,7 +430,6 @@ class Restless(mcjax.RandomWalk):
         (Restless(skewed, 1.0), "Restless has no"),
         (mcjax.Cycle(mcjax.MALA(skewed, 0.1), mcjax.Block(mcjax.Slice(skewed, 0.1), 0)), "Slice has no"),
         (WithCoupling(mcjax.HMC(skewed, 0.1, 3), "reflection"), "HMC has no 'reflection'"),
-        (WithCoupling(mcjax.Gibbs(second_given_first, 1), "metropolis"), "logdensity="),
         (mcjax.MetropolisHastings(skewed, lambda x, key: -x, None), "normalised"),
     ],
 )
@@ -365,6 +439,8 @@ def test_a_missing_coupling_is_named(kernel, message):
 
 
 def test_bad_input():
+    with pytest.raises(NoCouplingError, match="logdensity="):
+        stepper(WithCoupling(mcjax.Gibbs(second_given_first, 1), "metropolis"))(X, Y)
     coupled = Coupled(mcjax.RandomWalk(skewed, 1.0))
     with pytest.raises(TypeError, match="tuple"):
         coupled.init(X, 0)

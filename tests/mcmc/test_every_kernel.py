@@ -100,6 +100,7 @@ CASES = {
     "MetropolisHastings": Case(mcjax.MetropolisHastings(skewed, drift_right, log_drift), "reversible"),
     "ULA": Case(mcjax.ULA(skewed, 0.4), "biased"),
     "MALA": Case(mcjax.MALA(skewed, 0.6, metric=METRIC), "reversible"),
+    "Barker": Case(mcjax.Barker(skewed, 1.2, metric=METRIC), "reversible"),
     "HMC": Case(
         mcjax.HMC(skewed, 0.7, 3, metric=METRIC, integrator=mcjax.GaussianFlow([-0.5, 0])), "reversible"
     ),

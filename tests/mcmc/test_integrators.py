@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from mcjax import Leapfrog, Metric
-from mcjax.mcmc.integrators import Hamiltonian
+from mcjax.parts import Hamiltonian
 from tests.mcmc.cases import METRIC, skewed
 
 POINTS = arrays(float, 4, elements=st.floats(-1.5, 1.5))
