@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcjax.adaptation.tuner import median, norms
+from mcjax.adaptation.rule import median, norms
 from mcjax.core.metric import Dense, Diagonal, LowRank, Metric
 from mcjax.core.pytree import evolve, namespace
 
@@ -20,7 +20,7 @@ _LARGEST_DENSE = 2000
 POINTS_PER_DIMENSION = 2.5  # that a dense estimate needs to stand on its own
 _SAMPLE_ROWS, _ROWS_PER_STEP = 1024, 32
 _OUTLIER = 4.0  # in median norms
-_SETTLED_REACH = 2.0  # a longer reach means that the chains are still exploring
+SETTLED_REACH = 2.0  # a longer reach means that the chains are still exploring
 # In gaps between neighbouring floats:
 _STILL = 0.25  # a spread this small shows only rounding
 _CLEAR_OF_GRID = 256  # a scale at which even a short step moves
@@ -280,7 +280,7 @@ def _grid_factors(window: Window, old: Metric, new: Metric, reach: Any) -> Any:
     is_still = (squares < window.weight * (_STILL * gaps) ** 2) & (gaps > 0) & (window.num_moves > 0)
     gaps = gaps / xp.sqrt(metric_variances(new))
     factors = xp.where(
-        reach > _SETTLED_REACH, xp.maximum(_CLEAR_OF_GRID * gaps, 1), xp.minimum(_INSIDE_GRID * gaps, 1)
+        reach > SETTLED_REACH, xp.maximum(_CLEAR_OF_GRID * gaps, 1), xp.minimum(_INSIDE_GRID * gaps, 1)
     )
     return xp.where(is_still & xp.isfinite(factors) & (factors > 0), factors, 1)
 
@@ -319,7 +319,7 @@ def warranted_kind(window: Window, metric: Metric, num_points: int) -> str:
     can_be_dense = len(window.origin) <= min(_LARGEST_DENSE, num_points)
     if isinstance(metric, LowRank) and not can_be_dense:
         return "low_rank"
-    fitted, misfit = _low_rank(window, _scales(window, _SETTLED_REACH, metric.scale)[0])  # type: ignore[attr-defined]
+    fitted, misfit = _low_rank(window, _scales(window, SETTLED_REACH, metric.scale)[0])  # type: ignore[attr-defined]
     if max(fitted.stretch.max(), 1) / min(fitted.stretch.min(), 1) < 2:
         return "diagonal"
     return "dense" if misfit > 2 and can_be_dense else "low_rank"

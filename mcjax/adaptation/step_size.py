@@ -1,171 +1,132 @@
-"""Tuning a step size and a metric: all that RandomWalk, MALA and NUTS need."""
+"""The rules for the size of a step."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
-import jax
+from mcjax.adaptation.rule import Advice, Chains, Rule, forgetting, median, norms
+from mcjax.core.tunable import Settings, setting
 
-from mcjax.adaptation import metric_estimation as estimation
-from mcjax.adaptation.tuner import Options, Stage, Step, Tuner, median, norms, tuner_for, when
-from mcjax.core.pytree import evolve, namespace, ravel
-from mcjax.mcmc.langevin import MALA
-from mcjax.mcmc.random_walk import RandomWalk
-
-_UNSETTLED = 4.0  # a scale that changes by more than this factor is not yet known
-
-
-class Memory(NamedTuple):
-    log_step: Any
-    """Of the step as a length in whitened coordinates."""
-    average: Any
-    age: Any
-    """Steps since the metric last changed."""
-    metric: Any
-    window: Any
-    change: Any
-    """The largest factor by which the last fit moved a scale."""
-    awaits_fit: Any
-    """A dense metric in many dimensions is yet to be fitted, and its window is gathering enough points."""
-    extra: Any = None
+_LOG_LIMITS = (-60, 30)  # keep a step inside float32, however long nothing or everything is accepted
+LONGEST_TURN = 1.53  # for the fitted leapfrog: a little over a quarter turn. Further only undoes the move
+_TOLERATED_FAILURES = 0.001  # this rate of failed trajectories halves the rejection rate aimed at
+_MOST_CAUTIOUS = 0.98  # the highest acceptance that they can demand, since at a wall no step is small enough
+_NEAR_FAILURE = 0.2  # the weight of a trajectory that is all but sure to be rejected: it warns of failures
+_PACED_ACCEPTANCE = 0.7  # while exploring, distance matters more than a high target
 
 
-def flat(tree: Any) -> Any:
-    """A pytree over chains as (chain, d), in the widest precision at hand."""
-    return namespace(tree).asarray(ravel(tree, batch_axes=1), float)
+def frequency(chains: Chains) -> Any:
+    """That to which the kernel's leapfrog is fitted; 0 for the plain one, or another integrator."""
+    value = setting(chains.kernel, "integrator.frequency")
+    return 0.0 if value is None else value
+
+
+def sound_acceptance(chains: Chains) -> Any:
+    """The mean acceptance that the step size accounts for, which leaves out the points that failed."""
+    chance, failed = chains.acceptance, chains.failed
+    if failed is None:
+        return chance.mean()
+    if (depth := setting(chains.info, "tree_depth")) is not None and depth.ndim == 1:  # a mean over points
+        return (
+            chance * chains.info.num_gradients / chains.xp.maximum(chains.info.num_gradients - failed, 1)
+        ).mean()
+    # With few chains, one that failed says little; with no survivor among many, the step is too long.
+    prior = 1e-9 * (chains.tunable.acceptance or 0) / len(chance)
+    return ((chance * ~failed).sum() + prior) / ((~failed).sum() + 1e-9)
+
+
+class _Steering(NamedTuple):
+    average: Any  # of the log step in this window, with later steps weighing more
+    failures: Any  # a running rate
 
 
 @dataclasses.dataclass(frozen=True)
-class StepTuner(Tuner):
-    """Steers the mean acceptance probability of all chains to a target, and fits the metric.
+class StepSize(Rule):
+    """Steer the mean acceptance probability of all chains to its target, by Robbins–Monro on the log step.
 
-    Attributes:
-        field: the kernel's field that holds the step.
-        power: the field is a length to this power.
-        default_acceptance: the target, unless the options give one.
+    The mean hides a few chains stuck where curvature is high, and they are the ones that bias a run. So
+    failed trajectories raise the target.
     """
 
-    options: Options
-    field: str = "step_size"
-    power: int = 1
-    default_acceptance: float = 0.8
+    def init(self, chains: Chains) -> tuple[_Steering, Settings]:
+        return _Steering(chains.tunable.log_length(chains.step), chains.xp.zeros(())), {}
 
-    takes_numpy = True
-
-    @property
-    def target(self) -> float:
-        return self.options.target_acceptance or self.default_acceptance
-
-    def init(self, kernel: Any, states: Any) -> Memory:
-        xp, positions = namespace(states), flat(states.position)
-        log_step = xp.log(xp.asarray(getattr(kernel, self.field), float)).mean() / self.power
-        metric, window = getattr(kernel, "metric", None), None
-        if metric is not None and self.options.metric != "keep":
-            dimension = positions.shape[1]
-            metric.check_fits(dimension)
-            kind = (
-                estimation.default_kind(dimension) if self.options.metric == "auto" else self.options.metric
+    def update(self, memory: _Steering, chains: Chains) -> tuple[_Steering, Settings]:
+        xp, stage, target = chains.xp, chains.stage, chains.tunable.acceptance or 0.0
+        acceptance, failures = sound_acceptance(chains), memory.failures
+        excess = acceptance - target
+        if chains.failed is not None:
+            failures = xp.where(stage.exploring, 0, _failure_rate(failures, chains))
+            rejection = xp.maximum(
+                (1 - target) / (1 + failures / _TOLERATED_FAILURES), 1 - max(_MOST_CAUTIOUS, target)
             )
-            metric = estimation.converted(metric, kind, dimension, xp)
-            keeps_sample = kind == "low_rank" or (kind == "diagonal" and self.options.metric == "auto")
-            window = estimation.open_window(
-                metric, positions.mean(0), hasattr(states, "gradient"), keeps_sample
-            )
-        return Memory(log_step, log_step, xp.zeros(()), metric, window, xp.ones(()), xp.asarray(False))
+            excess = _relative_excess(xp, acceptance, rejection)
+        # More chains mean less noise, and so allow a higher gain.
+        gain = (1 + stage.length / min(3 + chains.num_chains / 4, 20)) ** -0.6
+        log_step = _bounded(chains.tunable.log_length(chains.step) + gain * xp.nan_to_num(excess), chains)
+        average = memory.average + (log_step - memory.average) * 2 / (stage.length + 1)
+        return _Steering(average, failures), with_log_step(chains, log_step)
 
-    def apply(self, kernel: Any, memory: Memory) -> Any:
-        xp, given = namespace(memory.log_step), getattr(kernel, self.field)
-        step = xp.exp(self.power * memory.log_step)
-        if xp.ndim(given):  # one scale for each coordinate: keep their proportions if the metric stays
-            step = step * (
-                given / xp.exp(xp.log(given).mean()) if memory.window is None else xp.ones_like(given)
-            )
-        return evolve(
-            kernel, **{self.field: step}, **({} if memory.window is None else {"metric": memory.metric})
+    def freeze(self, memory: _Steering, chains: Chains) -> Settings:
+        return with_log_step(chains, memory.average)
+
+
+def with_log_step(chains: Chains, log_step: Any) -> Settings:
+    tunable, step = chains.tunable, chains.step
+    return {tunable.step or "": tunable.stretched(step, log_step - tunable.log_length(step))}
+
+
+def _failure_rate(before: Any, chains: Chains) -> Any:
+    rate = (chains.failed + _NEAR_FAILURE * (~chains.failed & (chains.acceptance < 1e-3))).mean()
+    return before + forgetting(chains.num_chains) * (chains.xp.minimum(rate, 0.1) - before)
+
+
+def _relative_excess(xp: Any, acceptance: Any, rejection: Any) -> Any:
+    """Scaled to the rejection rate aimed at, so that a high target is reached as quickly as 0.8 is."""
+    return xp.maximum(0.2 * (1 - (1 - acceptance) / rejection), -0.8)
+
+
+def _bounded(log_step: Any, chains: Chains) -> Any:
+    xp, (lowest, highest) = chains.xp, _LOG_LIMITS
+    if chains.tunable.best is not None:  # never above the best, and in the end not under a third of it
+        highest = math.log(chains.tunable.best / chains.positions.shape[1] ** 0.5)  # type: ignore[assignment]
+        lowest = xp.where(chains.stage.final, highest - math.log(3), lowest)
+    highest = xp.minimum(highest, xp.log(LONGEST_TURN / xp.maximum(frequency(chains), 1e-30)))
+    return xp.minimum(xp.maximum(log_step, lowest), highest)
+
+
+@dataclasses.dataclass(frozen=True)
+class Pace(Rule):
+    """While exploring, give each chain a step size of its own. The common one follows their median.
+
+    Dispersed starts meet curvatures that differ by orders of magnitude, so no common step moves them all.
+    """
+
+    def suits(self, chains: Chains) -> bool:
+        return super().suits(chains) and chains.log_paces is not None
+
+    def init(self, chains: Chains) -> tuple[tuple[()], Advice]:
+        return (), Advice({}, log_paces=_safe_paces(chains))
+
+    def update(self, memory: tuple[()], chains: Chains) -> tuple[tuple[()], Settings | Advice]:
+        xp, stage, path = chains.xp, chains.stage, chains.tunable.step or ""
+        excess = chains.acceptance - min(chains.tunable.acceptance or 0, _PACED_ACCEPTANCE) - _penalty(chains)
+        log_paces = xp.clip(chains.log_paces + excess, -60, 15)
+        shared = xp.where(stage.ends_window, median(xp, log_paces), 0)
+        step = xp.where(
+            stage.exploring, chains.tunable.stretched(setting(chains.mover, path), shared), chains.step
         )
-
-    def freeze(self, kernel: Any, memory: Memory) -> Any:
-        return self.apply(kernel, memory._replace(log_step=memory.average))
-
-    def scaled(self, kernel: Any, log_factor: Any) -> Any:
-        """The kernel with steps longer by a factor."""
-        factor = namespace(log_factor).exp(self.power * log_factor)
-        return evolve(kernel, **{self.field: getattr(kernel, self.field) * factor})
-
-    def is_unsettled(self, memory: Memory) -> Any:
-        return memory.awaits_fit | (memory.change > _UNSETTLED)
-
-    def update(self, kernel: Any, memory: Memory, step: Step, stage: Stage) -> Memory:
-        xp, positions = namespace(memory.log_step), flat(step.after.position)
-        gradients = flat(step.after.gradient) if hasattr(step.after, "gradient") else None
-        memory = self._steer(kernel, memory, step, stage)
-        if memory.window is None:
-            return memory
-
-        def observe(memory: Memory) -> Memory:
-            moves = xp.asarray(step.info.accepted, float).sum()
-            return memory._replace(
-                window=estimation.observe(memory.window, memory.metric, positions, gradients, moves)
-            )
-
-        memory = when(~stage.final, observe, memory)
-        is_ready = ~memory.awaits_fit | (
-            memory.window.num_moves >= estimation.POINTS_PER_DIMENSION * positions.shape[1]
-        )
-        return when(
-            stage.ends_window & is_ready,
-            lambda memory: self._refit(memory, positions, gradients, stage),
-            memory,
-        )
-
-    def _steer(self, kernel: Any, memory: Memory, step: Step, stage: Stage) -> Memory:
-        excess = (
-            namespace(memory.log_step).asarray(step.info.acceptance_probability, float).mean() - self.target
-        )
-        return self._nudge(memory, excess, len(step.info.accepted), stage)
-
-    def _nudge(
-        self, memory: Memory, excess: Any, num_chains: int, stage: Stage, ceiling: Any = 30.0
-    ) -> Memory:
-        """A Robbins–Monro step. More chains mean less noise, and so allow a higher gain."""
-        xp, age = namespace(memory.log_step), memory.age + 1
-        gain = xp.where(stage.paced, 0, (1 + age / min(3 + num_chains / 4, 20)) ** -0.6)
-        log_step = xp.clip(memory.log_step + gain * xp.nan_to_num(excess), -60, ceiling)
-        return memory._replace(
-            log_step=log_step, average=memory.average + (log_step - memory.average) * 2 / (age + 1), age=age
-        )
-
-    def _refit(self, memory: Memory, positions: Any, gradients: Any, stage: Stage) -> Memory:
-        xp, old, window = namespace(memory.log_step), memory.metric, memory.window
-        metric, change = estimation.estimate(window, old, reach=xp.where(stage.exploring, 100.0, 2.0))
-        # The stiffest directions dominate the force, and they limit the step: keep step × force as it was.
-        if gradients is None:
-            ratio = (
-                norms(xp, metric.whiten(old.color(xp.ones((1, positions.shape[1])))))[0]
-                / positions.shape[1] ** 0.5
-            )
-        else:
-            ratio = median(
-                xp, (norms(xp, old.force(gradients)) + 1e-30) / (norms(xp, metric.force(gradients)) + 1e-30)
-            )
-        log_step = memory.log_step + xp.nan_to_num(xp.log(ratio), posinf=0, neginf=0)
-        log_step = xp.minimum(log_step, xp.maximum(memory.log_step, 0.5))
-        window = jax.tree.map(xp.zeros_like, window)._replace(origin=median(xp, positions))
-        return memory._replace(
-            log_step=log_step,
-            average=log_step,
-            age=xp.zeros(()),
-            metric=metric,
-            window=window,
-            change=change,
-            awaits_fit=xp.asarray(False),
-        )
+        return (), Advice({path: step}, log_paces=log_paces - shared)
 
 
-@tuner_for.register
-def _(kernel: RandomWalk, options: Options) -> Tuner:
-    return StepTuner(options, field="scale", default_acceptance=0.234)
+def _penalty(chains: Chains) -> Any:
+    """A failure shows a step far too long, even where the trajectory's other points were accepted."""
+    return 0 if chains.failed is None else chains.failed
 
 
-@tuner_for.register
-def _(kernel: MALA, options: Options) -> Tuner:
-    return StepTuner(options, power=2, default_acceptance=0.574)
+def _safe_paces(chains: Chains) -> Any:
+    """At unit distance from a mode the gradient is the curvature, so it tells a stable first step."""
+    if chains.gradients is None:
+        return None
+    xp, force = chains.xp, chains.metric_of(chains.kernel).force(chains.gradients)
+    return xp.clip(-xp.log(norms(xp, force) + 1e-30) / 2 - chains.tunable.log_length(chains.step), -60, 0)

@@ -1,92 +1,208 @@
-"""How warm-up tunes a kind of kernel.
+"""Applying a chain of rules to a kernel, and to every kernel inside it."""
 
-The tuners here compute with whichever library their inputs come from. Under `jit` they are part of a
-pure kernel; given NumPy arrays they run at once, which spares `sample` a second of compilation.
-"""
-
-import functools
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeVar
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
-from mcjax.core.pytree import PyTree
+from mcjax.adaptation.rule import Advice, Chains, Rule, Stage
+from mcjax.core.metric import Metric
+from mcjax.core.pytree import PyTree, select
+from mcjax.core.tunable import Part, Settings, Tunable, made_of, member, setting, with_settings
 
-T = TypeVar("T")
+Act = Callable[[Rule, Any, Chains], tuple[PyTree, Settings | Advice]]
 
 
-class Options(NamedTuple):
+class Memory(NamedTuple):
+    """Of one kernel."""
+
+    rules: tuple[PyTree, ...]
+    parts: tuple[Any, ...]
+    accepted: Any
+    """The sum of its mean acceptance probabilities since the last window,"""
+    turns: Any
+    """and their number."""
+
+
+class Site(NamedTuple):
+    """A kernel somewhere inside another."""
+
+    path: str
+    kernel: Any
+    tunable: Tunable
+    memory: Any
+
+    @property
+    def name(self) -> str:
+        kind = type(
+            setting(self.kernel, "kernel") if type(self.kernel).__name__ == "_Adopted" else self.kernel
+        )
+        return f"{kind.__name__} at {self.path}" if self.path else kind.__name__
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuner:
+    """The rules, and the caller's options. Each method returns settings by their paths from the top."""
+
+    rules: Sequence[Rule]
     metric: str = "auto"
-    """One of "dense", "low_rank", "diagonal", "auto" (by dimension), or "keep" to leave it alone."""
     target_acceptance: float | None = None
 
+    def init(self, kernel: Any, states: Any, stage: Stage, log_paces: Any = None) -> tuple[Memory, Advice]:
+        chains = self._chains(kernel, None, states, None, stage, log_paces=log_paces)
+        return self._visit(lambda rule, _, chains: rule.init(chains), None, chains)
 
-class Stage(NamedTuple):
-    """Where a step falls in the schedule. Each field is a scalar, traced or not."""
+    def update(
+        self, memory: Memory, kernel: Any, states: Any, info: Any, stage: Stage, log_paces: Any = None
+    ) -> tuple[Memory, Advice]:
+        chains = self._chains(kernel, None, states, info, stage, log_paces=log_paces)
+        return self._visit(lambda rule, own, chains: rule.update(own, chains), memory, chains)
 
-    exploring: Any
-    """The chains may still be far from the mass."""
-    paced: Any
-    """Each chain is adapting a step size of its own, so the common one should rest."""
-    ends_window: Any
-    """Slow settings, such as the metric, should now be set from this window's steps."""
-    final: Any
-    """The last window has ended. Only fast settings, such as the step size, still move."""
+    def freeze(
+        self, memory: Memory, kernel: Any, states: Any, stage: Stage, log_paces: Any = None
+    ) -> Settings:
+        chains = self._chains(kernel, None, states, None, stage, log_paces=log_paces)
+        return self._visit(lambda rule, own, chains: (own, rule.freeze(own, chains)), memory, chains)[
+            1
+        ].settings
+
+    def sites(
+        self, kernel: Any, memory: Memory | None = None, path: str = "", part: Part | None = None
+    ) -> Iterator[Site]:
+        """The kernel and all those that it declares as parts."""
+        tunable = self.declared(kernel, part)
+        yield Site(path, kernel, tunable, memory)
+        for index, inner in enumerate(tunable.parts):
+            own, below = memory and memory.parts[index], f"{path}.{inner.path}".lstrip(".")
+            yield from self.sites(setting(kernel, inner.path), own, below, inner)
+
+    def declared(self, kernel: Any, part: Part | None = None) -> Tunable:
+        """What the kernel declares, less what it lacks or is to keep, and with the caller's target."""
+        given = kernel.tunable or made_of()
+        acceptance = self.target_acceptance or (part and part.acceptance) or given.acceptance
+        if given.step is None or acceptance is None:
+            return made_of(*given.parts, fields=given.fields)
+        if setting(kernel, given.step) is None:
+            raise ValueError(
+                f"{type(kernel).__name__}.tunable names {given.step!r}, which is not one of its fields."
+            )
+        owner, _, field = (given.metric or "").rpartition(".")
+        metric = getattr(
+            setting(kernel, owner) if owner else kernel, field, ()
+        )  # an array means its own thing
+        is_fitted = self.metric != "keep" and isinstance(metric, Metric | None)
+        return dataclasses.replace(
+            given,
+            acceptance=acceptance,
+            metric=given.metric if is_fitted else None,
+            best=given.best if is_fitted and self.target_acceptance is None else None,
+            fields=[field for field in given.fields if setting(kernel, field) is not None],
+        )
+
+    def _chains(
+        self, kernel: Any, part: Part | None, states: Any, info: Any, stage: Stage, **more: Any
+    ) -> Chains:
+        tunable = self.declared(kernel, part)
+        if self.metric == _BLIND:
+            tunable = dataclasses.replace(tunable, metric=None, best=None, fields=())
+        return Chains(kernel, kernel, tunable, self.metric, states, info, stage, Advice({}), **more)
+
+    def _visit(self, act: Act, memory: Memory | None, chains: Chains) -> tuple[Memory, Advice]:
+        xp, tunable = chains.xp, chains.tunable
+        memory = memory or Memory(
+            (None,) * len(self.rules), (None,) * len(tunable.parts), xp.zeros(()), xp.zeros(())
+        )
+        rules, parts = list(memory.rules), list(memory.parts)
+        if tunable.step is not None:
+            _take(chains, {tunable.step: xp.asarray(chains.step, float)})
+        if chains.acceptance is not None and not tunable.parts:
+            final = chains.stage.final
+            memory = memory._replace(
+                accepted=memory.accepted + final * chains.acceptance.mean(), turns=memory.turns + final
+            )
+        elif chains.info is not None and tunable.step is not None:  # it has nothing to be steered by
+            return memory, chains.advice
+        for index, rule in enumerate(self.rules):
+            if rule.suits(chains):
+                rules[index], advice = act(rule, rules[index], chains)
+                _take(chains, advice)
+        for index, part in enumerate(tunable.parts):
+            visit = self._visit_part if part.members is None else self._visit_members
+            parts[index], advice = visit(act, parts[index], part, chains)
+            _take(chains, advice)
+        return memory._replace(rules=tuple(rules), parts=tuple(parts)), chains.advice
+
+    def _visit_part(
+        self, act: Act, memory: Memory | None, part: Part, whole: Chains
+    ) -> tuple[Memory, Advice]:
+        kernel, turn = setting(whole.kernel, part.path), _turn(part, whole)
+        memory, advice = self._visit_turn(act, memory, part, kernel, turn, whole)
+        settings = {f"{part.path}.{path}": value for path, value in advice.settings.items()}
+        return memory, Advice(settings, advice.repeat, advice.restart)
+
+    def _visit_members(
+        self, act: Act, memory: Memory | None, part: Part, whole: Chains
+    ) -> tuple[Memory, Advice]:
+        given: Settings = whole.kernel.settings
+        states, info, ran = _turn(part, whole)
+        tuner = dataclasses.replace(self, metric=_BLIND) if part.shares_state else self
+
+        def visit(index: jax.Array, memory: Memory | None) -> tuple[Memory, Settings, Any]:
+            own = jax.tree.map(
+                lambda leaf: jnp.asarray(leaf)[:, index], (None if part.shares_state else states, info, ran)
+            )
+            turn = (states if part.shares_state else own[0], *own[1:])
+            kernel = member(setting(whole.kernel, part.path), given, index)
+            memory, advice = tuner._visit_turn(act, memory, part, kernel, turn, whole)
+            return memory, advice.settings, advice.repeat
+
+        assert part.members is not None
+        memory, stacked, repeats = jax.vmap(visit)(jnp.arange(part.members(whole.states)), memory)
+        kept = {
+            path: rows for path, rows in given.items() if not path.startswith(tuple(f"{p}." for p in stacked))
+        }
+        return memory, Advice({"settings": kept | stacked}, repeats.any())
+
+    def _visit_turn(
+        self,
+        act: Act,
+        memory: Memory | None,
+        part: Part,
+        kernel: Any,
+        turn: tuple[Any, Any, Any],
+        whole: Chains,
+    ) -> tuple[Memory, Advice]:
+        """Visit with the chains in which the part ran. They stand in for the others."""
+        xp, (states, info, ran), share = whole.xp, turn, whole.share
+        if ran is not None:
+            donors = xp.argsort(~ran, stable=True)[xp.arange(len(ran)) % xp.maximum(ran.sum(), 1)]
+            (states, info), share = (
+                jax.tree.map(lambda leaf: leaf[donors], (states, info)),
+                share * ran.mean(),
+            )
+            if xp is not jnp and not ran.any() and memory is not None:
+                return memory, Advice({})
+        chains = self._chains(kernel, part, states, info, whole.stage, share=share)
+        chains.advice = Advice({}, repeat=whole.advice.repeat)
+        new, advice = self._visit(act, memory, chains)
+        if ran is None or xp is not jnp:
+            return new, advice
+        before = {path: setting(kernel, path) for path in advice.settings}
+        new, settings = select(ran.any(), (new, advice.settings), (memory, before))
+        return new, advice._replace(settings=settings)
 
 
-class Step(NamedTuple):
-    """One step of all chains. Every leaf has a leading chain axis."""
-
-    before: Any
-    after: Any
-    info: Any
+_BLIND = "blind"  # as a metric's kind: the states are not the kernel's own, so only its info can be used
 
 
-class Tuner:
-    """Keeps a memory, a pytree of fixed shapes and dtypes, from which it sets a kernel's numbers.
-
-    This base class tunes nothing. `kernel` is always the kernel as the user gave it.
-    """
-
-    takes_numpy: ClassVar[bool] = False
-    """Whether the methods run on NumPy arrays without JAX. If not, they are compiled."""
-
-    def init(self, kernel: Any, states: Any) -> PyTree:
-        return ()
-
-    def apply(self, kernel: Any, memory: PyTree) -> Any:
-        """The kernel for the next step. Its structure, shapes and dtypes must not vary."""
-        return kernel
-
-    def update(self, kernel: Any, memory: PyTree, step: Step, stage: Stage) -> PyTree:
-        return memory
-
-    def is_unsettled(self, memory: PyTree) -> Any:
-        """Whether the window that just ended changed so much that it should be run again."""
-        return False
-
-    def freeze(self, kernel: Any, memory: PyTree) -> Any:
-        """The kernel to sample with, of the same structure as `apply`'s."""
-        return self.apply(kernel, memory)
+def _turn(part: Part, whole: Chains) -> tuple[Any, Any, Any]:
+    if whole.info is None:
+        return part.states(whole.states), None, None
+    return part.states(whole.states), part.info(whole.info), part.ran and part.ran(whole.states, whole.info)
 
 
-@functools.singledispatch
-def tuner_for(kernel: Any, options: Options) -> Tuner:
-    """The tuner of a kernel. A kind of kernel joins in with `@tuner_for.register`."""
-    return Tuner()
-
-
-def when(condition: Any, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if the condition holds, whether or not it is traced."""
-    if isinstance(condition, jax.Array):
-        return jax.lax.cond(condition, change, lambda same: same, value)
-    return change(value) if condition else value
-
-
-def median(xp: Any, values: Any) -> Any:
-    """The upper median over chains. NumPy's own is several times slower on small arrays."""
-    return xp.sort(values, axis=0)[len(values) // 2]
-
-
-def norms(xp: Any, rows: Any) -> Any:
-    return xp.sqrt(xp.einsum("ij,ij->i", rows, rows))
+def _take(chains: Chains, advice: Settings | Advice) -> None:
+    advice = advice if isinstance(advice, Advice) else Advice(advice)
+    chains.kernel, chains.advice = with_settings(chains.kernel, advice.settings), chains.advice.then(advice)

@@ -3,66 +3,82 @@
 from typing import Any, NamedTuple
 
 from mcjax.adaptation.metric_estimation import metric_variances
-from mcjax.adaptation.tuner import when
 from mcjax.core.metric import Metric
 from mcjax.core.pytree import namespace
 
+_FASTEST_GROWTH = 10.0  # what one step may claim of the variance, so that one far chain cannot swell it
 
-class Length(NamedTuple):
-    """The trajectory's mean duration is exp(log_ratio) standard deviations of the widest direction."""
 
-    log_ratio: Any
+class Width(NamedTuple):
+    """Running estimates."""
+
     centre: Any
-    direction: Any  # in whitened coordinates; the running power iterate, not normalised
+    direction: Any  # in whitened coordinates; the power iterate, not normalised
     principal_variance: Any
     marginals: Any  # each coordinate's variance
     variance: Any  # along the widest direction
-    jump: Any  # a running mean of the criterion
-    log_duration: Any  # a running mean, for freezing
+
+    @classmethod
+    def start(cls, positions: Any) -> "Width":
+        xp, centre = namespace(positions), positions.mean(0)
+        direction = xp.cos(xp.arange(len(centre), dtype=float))
+        return cls(centre, direction, xp.ones(()), xp.ones_like(centre), xp.ones(()))
+
+    def observe(
+        self, metric: Metric, positions: Any, rate: float, exploring: Any
+    ) -> tuple["Width", Any, Any]:
+        """The new estimates, the widest whitened direction that they know, and the positions along it.
+
+        It is the principal direction, by power iteration, or that of the slowest single coordinate.
+        """
+        xp, (num_chains, dimension) = namespace(self.variance), positions.shape
+
+        def blend(old: Any, new: Any, rate: float) -> Any:
+            return xp.where(exploring, new, old + rate * (new - old))
+
+        centre = blend(self.centre, positions.mean(0), min(2.5 * rate, 1))
+        deviations = positions - centre
+        white, principal = metric.whiten(deviations), self.direction / xp.linalg.norm(self.direction)
+        along, (fitting, judging) = white @ principal, _halves(num_chains, dimension)
+        power = along[fitting] @ white[fitting] / len(along[fitting])
+        iterate = self.direction + rate * (power - self.direction)
+        new = self._replace(
+            centre=centre,
+            direction=xp.where(exploring, principal + power / xp.linalg.norm(power), iterate),
+            principal_variance=blend(self.principal_variance, (along[judging] ** 2).mean(), rate),
+            marginals=blend(
+                self.marginals, xp.einsum("ij,ij->j", deviations, deviations) / num_chains, rate / 2
+            ),
+        )
+        unit = _or_slowest_coordinate(principal, new.principal_variance, self.marginals, metric)
+        return new, unit, white @ unit
+
+    def measured(self, along: Any, rate: float) -> "Width":
+        variance = namespace(along).minimum((along**2).mean(), _FASTEST_GROWTH * self.variance)
+        return self._replace(variance=self.variance + rate * (variance - self.variance))
+
+    def carried(self, old: Metric, new: Metric) -> "Width":
+        """In the whitened coordinates of a new metric, which should only have narrowed it."""
+        xp = namespace(self.variance)
+        direction = new.whiten(old.color(self.direction / xp.linalg.norm(self.direction)))
+        shrinkage = xp.linalg.norm(direction)
+        variance = xp.clip(self.variance * shrinkage**2, 1, xp.maximum(self.variance, 1))
+        return self._replace(direction=direction / shrinkage, variance=variance)
 
 
-def if_usable(new: Length, old: Length) -> Length:
-    """An overflow far from the mass must not poison what has been learned."""
-    xp = namespace(old.variance)
-    usable = xp.isfinite(sum(field.sum() for field in new)) & (new.variance > 0) & xp.any(new.direction != 0)
-    return when(usable, lambda _: new, old)
+def _halves(num_chains: int, dimension: int) -> tuple[slice, slice]:
+    """With more dimensions than chains, power iteration fits noise, so half of the chains judge it."""
+    return (
+        (slice(0, None, 2), slice(1, None, 2)) if dimension > num_chains > 1 else (slice(None), slice(None))
+    )
 
 
-def widest(
-    length: Length, metric: Metric, positions: Any, rate: float, exploring: Any
-) -> tuple[Length, Any, Any]:
-    """The running estimates, the widest whitened direction that they know, and the positions along it.
+def _or_slowest_coordinate(principal: Any, variance: Any, marginals: Any, metric: Metric) -> Any:
+    """Among many dimensions, power iteration is slow to find one wide coordinate.
 
-    It is the principal direction, by power iteration, or that of the slowest single coordinate. With
-    more dimensions than chains, power iteration fits noise, so half of the chains are kept to judge it.
+    The marginals are from before this step, whose positions measure the choice: the widest of many is wide by
+    chance.
     """
-    xp, (num_chains, dimension) = namespace(length.variance), positions.shape
-
-    def blend(old: Any, new: Any, rate: float) -> Any:
-        return xp.where(exploring, new, old + rate * (new - old))
-
-    centre = blend(length.centre, positions.mean(0), min(2.5 * rate, 1))
-    deviations = positions - centre
-    white, principal = metric.whiten(deviations), length.direction / xp.linalg.norm(length.direction)
-    along = white @ principal
-    fitting, judging = (
-        (slice(0, None, 2), slice(1, None, 2)) if dimension > num_chains > 1 else (slice(None),) * 2
-    )
-    power = along[fitting] @ white[fitting] / len(along[fitting])
-    # Chosen without this step's positions, which measure it: the widest of many is wide by chance.
-    widths = length.marginals / metric_variances(metric)
-    length = length._replace(
-        centre=centre,
-        direction=xp.where(
-            exploring,
-            principal + power / xp.linalg.norm(power),
-            length.direction + rate * (power - length.direction),
-        ),
-        principal_variance=blend(length.principal_variance, (along[judging] ** 2).mean(), rate),
-        marginals=blend(
-            length.marginals, xp.einsum("ij,ij->j", deviations, deviations) / num_chains, rate / 2
-        ),
-    )
-    slowest = metric.force((xp.arange(dimension) == xp.argmax(widths)).astype(centre.dtype))
-    unit = xp.where(widths.max() > length.principal_variance, slowest / xp.linalg.norm(slowest), principal)
-    return length, unit, white @ unit
+    xp, widths = namespace(principal), marginals / metric_variances(metric)
+    slowest = metric.force((xp.arange(len(principal)) == xp.argmax(widths)).astype(principal.dtype))
+    return xp.where(widths.max() > variance, slowest / xp.linalg.norm(slowest), principal)

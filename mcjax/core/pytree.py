@@ -15,6 +15,8 @@ from mcjax.core.display import as_call
 PyTree = Any
 Scalar = Any  # a Python number, or a NumPy or JAX array of shape ()
 T = TypeVar("T")
+_HOST = (np.ndarray, np.generic, float, int, type(None))
+_NUMBERS = (*_HOST, jax.Array)
 
 
 @jax.tree_util.register_static
@@ -46,6 +48,11 @@ def static(**options: Any) -> Any:
     `dataclasses.field`.
     """
     return dataclasses.field(metadata={"static": True}, **options)
+
+
+def _is_bare(node: Any) -> bool:
+    """Whether there is nothing to freeze or thaw in it. Kernels are flattened often, so this saves much."""
+    return isinstance(node, _NUMBERS) or hasattr(type(node), "_thaws_itself")
 
 
 def freeze(tree: PyTree) -> PyTree:
@@ -87,7 +94,7 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         children = [getattr(node, name) for name in traced]
-        children = [child if hasattr(type(child), "_thaws_itself") else freeze(child) for child in children]
+        children = [child if _is_bare(child) else freeze(child) for child in children]
         return children, tuple(getattr(node, name) for name in fixed)
 
     def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...]]:
@@ -97,7 +104,9 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
     def unflatten(structure: tuple[Any, ...], children: Any) -> T:
         node = object.__new__(cls)
         vars(node).update(zip(fixed, structure, strict=True))
-        vars(node).update(zip(traced, map(thaw, children), strict=True))
+        vars(node).update(
+            zip(traced, (child if _is_bare(child) else thaw(child) for child in children), strict=True)
+        )
         return node
 
     cls._thaws_itself = True  # type: ignore[attr-defined]
@@ -143,7 +152,7 @@ def is_key(leaf: Any) -> bool:
 
 def namespace(*trees: PyTree) -> Any:
     """`jax.numpy` if any leaf is a JAX value, else NumPy, which computes without compiling."""
-    if len(trees) == 1 and isinstance(trees[0], np.ndarray | np.generic):
+    if all(isinstance(tree, _HOST) for tree in trees):
         return np
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from mcjax.core import checks, random
 from mcjax.core.compilation import inputs_of
-from mcjax.core.kernel import Kernel
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree, evolve
+from mcjax.core.tunable import Settings, with_settings
 from mcjax.driver import streaming
 from mcjax.driver.block import Span
 from mcjax.driver.layout import as_devices
@@ -56,34 +56,6 @@ class Progress(NamedTuple):
     products: np.ndarray | None
 
 
-def _program(job: Job, positions: PyTree, devices: tuple[Any, ...]) -> Program:
-    try:
-        return Program(job, positions, devices)
-    except (TypeError, ValueError, IndexError) as error:
-        try:
-            jax.eval_shape(lambda: job.kernel.init(jax.tree.map(lambda x: x[0], positions), random.as_key(0)))
-        except Exception:
-            if _suits_one_chain(job.kernel, positions):
-                raise ValueError(
-                    f"positions seems to lack its leading chain axis: with shapes "
-                    f"{jax.tree.map(np.shape, positions)} it suits the kernel as one position, and its rows "
-                    "do not. Stack one position per chain, as in np.stack([position] * 4)."
-                ) from error
-            if isinstance(positions, list) and _suits_one_chain(job.kernel, positions[0]):
-                raise ValueError(
-                    "positions is a list of positions. Give them a chain axis with jnp.stack."
-                ) from error
-        raise
-
-
-def _suits_one_chain(kernel: Kernel, position: PyTree) -> bool:
-    try:
-        jax.eval_shape(lambda x: kernel.init(x, random.as_key(0)), position)
-    except Exception:
-        return False
-    return True
-
-
 class Chains:
     """Chains at some step, and the means to advance them.
 
@@ -92,10 +64,11 @@ class Chains:
 
     def __init__(self, job: Job, positions: PyTree, key: Any, devices: Sequence[Any] | None = None) -> None:
         self.num_chains = leading_size(positions)
-        self.program = _program(job, positions, as_devices(devices))
+        self.program = Program(job, positions, as_devices(devices))
         self.layout = self.program.layout
-        self.job, self._placed = job, {}  # type: ignore[var-annotated]
-        self.retune(job.kernel)
+        self.job, self._given = job, inputs_of(job)
+        self._settings = self.layout.put(self._given, None)
+        self._tuned: dict[str, list[int]] = {}  # the slots in those lists of each retuned field
         self.rekey(key)
         spans, size = self.layout.spans, self.layout.part_size
         self._real = [self.layout.put(np.arange(size) < span.stop - span.start, 0) for span in spans]
@@ -106,14 +79,19 @@ class Chains:
             self.layout.scatter, (streams, random.fold_words(streams, INIT_STEP))
         )
 
-    def retune(self, kernel: Kernel) -> None:
-        """Switch to a kernel of the same shapes and functions. Leaves that stayed are not moved again."""
-        self.job = evolve(self.job, kernel=kernel)
-        leaves = inputs_of(self.job)
-        self._placed = {
-            id(leaf): self._placed.get(id(leaf)) or (leaf, self.layout.put(leaf, None)) for leaf in leaves
-        }
-        self._settings = [self._placed[id(leaf)][1] for leaf in leaves]
+    def retune(self, settings: Settings) -> None:
+        """Give fields of the kernel new values of the same shapes. Leaves that stayed are not moved again."""
+        if settings.keys() != self._tuned.keys():
+            marks = {path: jax.tree.map(lambda _: object(), value) for path, value in settings.items()}
+            slots = list(map(id, inputs_of(evolve(self.job, kernel=with_settings(self.job.kernel, marks)))))
+            self._tuned = {
+                path: [slots.index(id(mark)) for mark in jax.tree.leaves(tree)]
+                for path, tree in marks.items()
+            }
+        for path, value in settings.items():
+            for slot, leaf in zip(self._tuned[path], jax.tree.leaves(value), strict=True):
+                if leaf is not self._given[slot]:
+                    self._given[slot], self._settings[slot] = leaf, self.layout.put(leaf, None)
 
     def initial_states(self, positions: PyTree) -> Any:
         self.program.start_compiling()  # Python's share of that overlaps with XLA's work on init
@@ -147,6 +125,12 @@ class Chains:
         """Room for each stored leaf, as (chain, draw, ...)."""
         leaves = jax.tree.leaves(self.program.stored)
         return [np.empty((self.num_chains, num_draws, *leaf.shape), leaf.dtype) for leaf in leaves]
+
+    def take(self, num_steps: int) -> dict[str, PyTree]:
+        """Advance, and give what is stored of each step, as (chain, step, ...)."""
+        stored = self.allocate(num_steps)
+        self.progress = self.ahead(self.progress.step + num_steps, Schedule(0, 1), stored)
+        return jax.tree.unflatten(jax.tree.structure(self.program.stored), stored)
 
     def ahead(self, stop: int, schedule: Schedule, out: list[np.ndarray]) -> Progress:
         """The progress at step `stop`. The new draws are written to `out`, from its draw 0."""

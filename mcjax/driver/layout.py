@@ -9,7 +9,7 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import jax
@@ -50,7 +50,11 @@ class Layout:
     def platform(self) -> str:
         return self.devices[0].platform
 
-    @property
+    @cached_property
+    def num_cores(self) -> int:
+        return num_cores()
+
+    @cached_property
     def spans(self) -> list[slice]:
         """The chains that each part holds."""
         starts = range(0, self.num_chains, self.part_size)
@@ -119,7 +123,7 @@ class Layout:
             with jax.enable_x64(has_float64):  # the caller may have set it for its own thread only
                 return work(number)
 
-        if len(numbers) > num_cores():
+        if len(numbers) > self.num_cores:
             return list(workers().map(work_alike, numbers))
         others = [workers().submit(work_alike, number) for number in numbers[1:]]  # saves waking a thread
         return [work(0), *(future.result() for future in others)]

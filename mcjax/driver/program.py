@@ -3,7 +3,8 @@
 Flat lists keep each call cheap, and let typed keys inside a state travel as plain words.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
@@ -98,7 +99,7 @@ class Program:
         def width() -> int:
             return Routine(_init_one, job, _rows(positions, None)).derive("width", costs.widest)
 
-        with tracing.one_call():
+        with tracing.one_call(), explained(job.kernel, positions):
             layout = choose_layout(devices, leading_size(positions), width, has_own_pace(job.kernel))
             self._trace(job, positions, layout)
             if better := self.block.one_device(self._hurries):
@@ -156,6 +157,42 @@ def _capacity(numbers_per_draw: int, own_pace: bool) -> int:
     """Draws in a block. Chains that go at their own pace need more, to even out their luck."""
     factor = 4 if own_pace else 1
     return min(max(factor * _BUFFER_NUMBERS // max(numbers_per_draw, 1), 1), factor * _LONGEST_BLOCK)
+
+
+@contextmanager
+def explained(kernel: Kernel, positions: PyTree) -> Iterator[None]:
+    """Put into words an error that comes of positions without a chain axis."""
+    try:
+        yield
+    except (TypeError, ValueError, IndexError) as error:
+        try:
+            jax.eval_shape(lambda: kernel.init(jax.tree.map(lambda x: x[0], positions), random.as_key(0)))
+        except Exception:
+            if _suits_one_chain(kernel, positions):
+                raise ValueError(
+                    f"positions seems to lack its leading chain axis: with shapes "
+                    f"{jax.tree.map(np.shape, positions)} it suits the kernel as one position, and its rows "
+                    "do not. Stack one position per chain, as in np.stack([position] * 4)."
+                ) from error
+            if isinstance(positions, list) and _suits_one_chain(kernel, positions[0]):
+                raise ValueError(
+                    "positions is a list of positions. Give them a chain axis with jnp.stack."
+                ) from error
+        raise
+
+
+def _suits_one_chain(kernel: Kernel, position: PyTree) -> bool:
+    try:
+        jax.eval_shape(lambda x: kernel.init(x, random.as_key(0)), position)
+    except Exception:
+        return False
+    return True
+
+
+def state_shapes(kernel: Kernel, positions: PyTree) -> Any:
+    """Of one chain's state."""
+    with explained(kernel, positions):
+        return Routine(_init_one, Job(kernel), _rows(positions, None)).shapes
 
 
 def _init_one(job: Job, position: PyTree) -> Any:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any, TypeVar
@@ -12,15 +13,19 @@ from threadpoolctl import ThreadpoolController
 
 from mcjax.core import concurrency
 from mcjax.core.compilation import Routine, compile_with, cpu_options
-from mcjax.core.machine import num_cores
 from mcjax.core.pytree import PyTree
 from mcjax.driver.layout import Layout, workers
 
 T = TypeVar("T")
 
 
+def blas() -> ThreadpoolController:
+    """The BLAS libraries that are loaded. SciPy's comes with the first program that calls LAPACK."""
+    return _libraries("scipy.linalg" in sys.modules)
+
+
 @functools.cache
-def _blas() -> ThreadpoolController:
+def _libraries(with_scipy: bool) -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -67,7 +72,7 @@ class Spread:
         if self._compiling is not None:
             return self._compiling[0]
         layout, on_cpu = self.layout, self.layout.platform == "cpu"
-        cores_are_busy = len(layout.spans) * len(layout.devices) >= num_cores()
+        cores_are_busy = len(layout.spans) * len(layout.devices) >= layout.num_cores
 
         def build(jaxpr: Any) -> tuple[concurrency.Needs, Future[Any]]:
             axes = [None] * (len(jaxpr.in_avals) - len(self._in_axes)) + self._in_axes
@@ -111,7 +116,7 @@ class Spread:
         if needs.runs_alone or num_parts == 1:
             return list(map(work, range(num_parts)))
         # The tiles have the cores already, and LAPACK's own threads would spin on them.
-        with _blas().limit(limits=1) if needs.uses_lapack else contextlib.nullcontext():
+        with blas().limit(limits=1) if needs.uses_lapack else contextlib.nullcontext():
             return self.layout.each(work)
 
     def one_device(self, hurry: bool) -> Layout | None:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core.pytree import PyTree, pytree_dataclass, recast
-from mcjax.core.transforms import Constraint, CorrelationCholesky, Interval, Ordered
+from mcjax.core.transforms import Constraint, CorrelationCholesky, Interval, Ordered, Unconstrained
 from mcjax.driver.identity import Contents
 
 
@@ -73,7 +73,7 @@ def form(constraint: Constraint, start: np.ndarray) -> Constraint:
     return recast(constraint, forms[type(constraint)]) if type(constraint) in forms else constraint
 
 
-def settings(logdensity: Any, centre: PyTree, constrain: Any) -> dict[str, Any]:
+def settings(logdensity: Any, centre: PyTree) -> dict[str, Any]:
     """Those that it knows its run by, but for a constrained centre, which each machine rounds its own way."""
-    position = {"position": Contents(centre)} if constrain is None else {}
+    position = {} if isinstance(logdensity, Unconstrained) else {"position": Contents(centre)}
     return position | {"logdensity": Contents(logdensity)}

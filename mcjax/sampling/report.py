@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from mcjax.adaptation.trajectory import MOST_LEAPFROG
+from mcjax.adaptation.warmup import stuck_message
 from mcjax.core.compilation import compiled
 from mcjax.core.pytree import PyTree, named_leaves
 from mcjax.diagnostics.health import Symptom, symptoms_of
 from mcjax.driver import trouble
-from mcjax.driver.diagnosis import diagnose
 from mcjax.driver.evidence import MOST_CHAINS, Evidence
 from mcjax.driver.precision import is_coarse
 from mcjax.driver.result import Result
@@ -20,13 +20,13 @@ _AT_A_WALL = "Such a wall wastes steps, but the draws are valid. To sample faste
 _NUM_VALUES = 64  # of each quantity, which is plenty to tell its spread from the grid of floats
 
 
-def report(
+def evidence_of(
     result: Result,
     init: Callable[[PyTree], Any],
     starts: PyTree,
     constrain: Callable[[PyTree], PyTree] | None,
     is_recorded: bool,
-) -> None:
+) -> Evidence:
     """`init` and `starts` are as in `Evidence`, and `constrain` maps a position to the natural scale."""
     floats = {name: leaf for name, leaf in named_leaves(result.draws).items() if leaf.dtype.kind == "f"}
     symptoms = trouble.flagged(result, _AT_A_WALL)
@@ -38,6 +38,8 @@ def report(
             "and JAX gives an index out of range (1-based groups) a wrong gradient."
         )
         symptoms.append(Symptom("limit", finding, remedy))
+    if result.warmup.stuck and set(result.warmup.stuck) <= set(result.warmup.untuned):
+        symptoms.insert(0, Symptom("untuned", *stuck_message(result.warmup).split(". ", 1)))
     if symptoms and not result.warmup.settled:
         finding = f"Warm-up ended after {result.warmup.num_steps:,} steps with the chains still drifting"
         remedy = "Raise num_warmup, start nearer the mass, or check that the density is proper."
@@ -54,7 +56,7 @@ def report(
         return named_leaves(jax.device_get(compiled(_each, constrain, last)))
 
     evidence = Evidence(result, symptoms, init, starts, result.warmup.positions, natural)
-    diagnose(trouble.completed(evidence))
+    return trouble.completed(evidence)
 
 
 def _some(draws: np.ndarray) -> np.ndarray:

@@ -2,14 +2,23 @@
 
 import numpy as np
 
+from mcjax.core.pytree import entries, ravel
+from mcjax.driver.chains import Chains
+
 _OVERHEAD = 40_000
 """A draw's other costs (storing, diagnosing, its share of compiling and warm-up), in operations."""
 _MOST_GRADIENTS = 32  # for one draw: beyond this, thinning has no overhead left to spread
 _MOST_CHAINS = 128
 
 
-def pilot_length(num_chains: int) -> int:
-    return max(16, min(1024 // num_chains, 256))
+def from_pilot(chains: Chains) -> int:
+    """Take a few steps with the frozen kernel, which also lets the chains settle into it."""
+    pilot = chains.take(max(16, min(1024 // chains.num_chains, 256)))
+    gradients = [
+        leaf.reshape(*leaf.shape[:2], -1).sum(-1).mean() for leaf in entries(pilot["info"], "num_gradients")
+    ]
+    draws = ravel(pilot["draws"], batch_axes=2)
+    return choose_thin(draws, max(float(sum(gradients)), 1), chains.program.init_operations)
 
 
 def _slowest_correlations(draws: np.ndarray) -> np.ndarray:

@@ -1,36 +1,64 @@
-"""A finished warm-up in a checkpoint. It is kept by name, and comes back without any of warm-up's code."""
+"""A finished warm-up in a checkpoint. It is kept by name, so that it outlasts changes to the rules."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import jax
+import numpy as np
 
-from mcjax.adaptation.warmup import WarmupResult
-from mcjax.core.metric import Dense, Diagonal, Identity, LowRank
-from mcjax.core.pytree import PyTree, evolve
+from mcjax.adaptation.session import WarmupResult
+from mcjax.core.metric import Dense, Diagonal, Identity, LowRank, Metric
+from mcjax.core.pytree import PyTree
+from mcjax.core.tunable import Settings, setting, with_settings
 from mcjax.driver import trees
 
+_NAMES = ("untuned", "stuck")
 _METRICS = {
     frozenset(field.name for field in dataclasses.fields(kind)): kind  # type: ignore[arg-type]
     for kind in (Identity, Diagonal, Dense, LowRank)
 }
 
 
-def stored(warmed: WarmupResult, thin: int) -> dict[str, Any]:
-    kernel = trees.named(evolve(warmed.kernel, logdensity=None))
-    return vars(warmed) | {"kernel": kernel, "positions": jax.tree.leaves(warmed.positions), "thin": thin}
+def stored(warmed: WarmupResult, paths: Iterable[str], thin: int) -> dict[str, Any]:
+    """`paths` lead to the kernel's tuned fields."""
+    kernel = _named({path: setting(warmed.kernel, path) for path in paths})
+    names = {name: np.frombuffer("\n".join(vars(warmed)[name]).encode(), np.uint8) for name in _NAMES}
+    return (
+        vars(warmed)
+        | names
+        | {"kernel": kernel, "positions": jax.tree.leaves(warmed.positions), "thin": thin}
+    )
 
 
-def restored(saved: dict[str, Any], untuned: Any, positions: PyTree) -> tuple[WarmupResult, int]:
-    """The outcome and the thinning. Settings that the kernel has gained keep their `untuned` values."""
-    parts = {
-        name.removeprefix("metric/"): x for name, x in saved["kernel"].items() if name.startswith("metric/")
-    }
-    like = evolve(untuned, logdensity=None, metric=_METRICS[frozenset(parts)](**parts))
-    fields = {field.name for field in dataclasses.fields(WarmupResult)} - {"kernel", "positions"}
+def restored(
+    saved: dict[str, Any], kernel: Any, first: Settings, positions: PyTree
+) -> tuple[WarmupResult, int]:
+    """The outcome and the thinning. Fields that were not tuned then keep their `first` values."""
+    leaves = saved["kernel"]
+
+    def value(path: str, like: PyTree) -> PyTree:
+        prefix = path.replace(".", "/")
+        inside = {
+            name.removeprefix(f"{prefix}/"): x for name, x in leaves.items() if name.startswith(f"{prefix}/")
+        }
+        if isinstance(like, Metric):  # which may have become of another kind
+            return _METRICS[frozenset(inside)](**inside)
+        return leaves[prefix] if prefix in leaves else trees.filled(like, inside)
+
     warmed = WarmupResult(
-        kernel=evolve(trees.filled(like, saved["kernel"]), logdensity=untuned.logdensity),
-        positions=jax.tree.unflatten(jax.tree.structure(positions), saved["positions"]),
-        **jax.tree.map(lambda x: x if x.ndim else x.item(), {n: saved[n] for n in fields if n in saved}),
+        with_settings(kernel, {path: value(path, like) for path, like in first.items()}),
+        jax.tree.unflatten(jax.tree.structure(positions), saved["positions"]),
+        *(saved[name].item() for name in ("num_steps", "num_rescued", "settled")),
+        **{name: tuple(saved[name].tobytes().decode().splitlines()) for name in _NAMES if name in saved},
     )
     return warmed, int(saved["thin"])
+
+
+def _named(settings: Settings) -> dict[str, Any]:
+    """Leaves by their paths in the kernel."""
+    return {
+        f"{path.replace('.', '/')}/{name}".rstrip("/"): leaf
+        for path, value in settings.items()
+        for name, leaf in trees.named(value).items()
+    }

@@ -8,7 +8,7 @@ from scipy import special
 
 import mcjax
 from mcjax import Block, Cycle, Gibbs, Mixture, RandomWalk
-from mcjax.adaptation.composite_ladders import _respaced
+from mcjax.adaptation import ladder
 from mcjax.core import random
 from mcjax.targets import Orion
 from tests.compose.problems import advance, assert_mean, log_gamma
@@ -56,7 +56,7 @@ def test_orions_masses_by_tempering_from_one_start(float32):
 
 
 def test_an_even_ladder_stays_and_an_uneven_one_evens_out():
-    betas, respaced = 0.5 ** np.arange(4), jax.jit(_respaced)
+    betas, respaced = 0.5 ** np.arange(4), jax.jit(ladder.respaced)
     np.testing.assert_allclose(respaced(betas, np.full(3, 0.3)), betas)
     uneven = np.array([1, 0.9, 0.8, 0.125])
     np.testing.assert_allclose(respaced(uneven, special.erf(-np.diff(np.log(uneven)))), betas)

@@ -1,0 +1,69 @@
+"""The windows of a warm-up."""
+
+import dataclasses
+import functools
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcjax.adaptation.rule import Stage
+from mcjax.core.pytree import namespace
+
+_WINDOW_ENDS = (0.15, 0.3, 0.5, 0.75)  # the first ends the exploration, which is cut into four
+PATIENCE = 7  # repeated windows may add this many times the nominal length
+_RESERVE = 3  # of those, so many are kept for the windows after the exploration
+_FIRST_REPEAT = 3  # windows. The earlier ones are too short to settle in, however often they are run
+
+
+class Clock(NamedTuple):
+    place: Any
+    """In the schedule. It is set back when a window is repeated."""
+    num_steps: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Windows:
+    """Four short windows to find the mass, three longer ones for slow settings, and a last stretch."""
+
+    num_steps: int
+
+    @cached_property
+    def boundaries(self) -> np.ndarray:
+        """Where each window starts, and where the last one ends."""
+        later = [round(share * self.num_steps) for share in _WINDOW_ENDS[1:]]
+        return np.array([*np.unique(np.linspace(0, self.explored, 5).round()), *later], int)
+
+    @property
+    def explored(self) -> int:
+        return round(_WINDOW_ENDS[0] * self.num_steps)
+
+    def stage(self, clock: Clock) -> Stage:
+        """Of the step that has brought the clock here."""
+        xp, boundaries, (place, num_steps) = namespace(clock.place), self.boundaries, clock
+        begun = boundaries < xp.maximum(place, 1)
+        window, opened = begun.sum() - 1, (boundaries * begun).max()
+        exploring, ends_window = place <= self.explored, xp.any(place == boundaries[1:])
+        patience = (PATIENCE - _RESERVE * exploring) * self.num_steps
+        may_repeat = ends_window & (window >= _FIRST_REPEAT) & (num_steps - opened <= patience)
+        # New shapes need a new program, which only the host can make; and a later window to fit them.
+        may_restart = xp is np and place in boundaries[-4:-1]
+        longest = int(boundaries[-1] - boundaries[-2]) if may_restart else 0
+        return Stage(
+            num_steps,
+            window,
+            place - opened,
+            exploring,
+            ends_window,
+            may_repeat,
+            place > boundaries[-1],
+            longest,
+        )
+
+
+def default_num_steps(num_chains: int, has_gradients: bool) -> int:
+    steps = max(min(8000 // num_chains, 1000), 130)
+    return steps if has_gradients else 1000 + 3 * steps
+
+
+windows_of = functools.cache(Windows)

@@ -1,0 +1,82 @@
+"""The arguments of `sample`, checked."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mcjax.adaptation.rule import Rule
+from mcjax.core import checks, random
+from mcjax.core.kernel import Kernel, LogDensity, as_kernel
+from mcjax.core.pytree import PyTree
+from mcjax.core.transforms import SelfConstrained
+from mcjax.driver.journal import earlier_choices
+from mcjax.driver.run import check_concrete, check_outputs
+from mcjax.driver.scan import Record
+from mcjax.driver.streaming import Stream
+from mcjax.mcmc.hmc import HMC
+from mcjax.mcmc.langevin import MALA
+from mcjax.mcmc.nuts import NUTS
+from mcjax.mcmc.random_walk import RandomWalk
+
+_METHODS: dict[str, Callable[[LogDensity], Kernel]] = {
+    "hmc": lambda logdensity: HMC(logdensity, 0.5, 1),
+    "nuts": lambda logdensity: NUTS(logdensity, 0.5),
+    "mala": lambda logdensity: MALA(logdensity, 0.1),
+    "random_walk": lambda logdensity: RandomWalk(logdensity, 0.5),
+}
+_FEWEST_FOR_HMC = 8  # fewer chains say too little about the best trajectory length
+
+
+@dataclasses.dataclass
+class Request:
+    logdensity: LogDensity
+    position: PyTree
+    key: Any
+    num_chains: int
+    num_draws: int
+    constraints: Any
+    method: str | Callable[[LogDensity], Any]
+    num_warmup: int | None
+    metric: str
+    target_acceptance: float | None
+    rules: Sequence[Rule] | None
+    thin: int | None
+    record: Record | None
+    stream: Stream | None
+    progress: bool | None
+    checkpoint: str | os.PathLike[str] | None
+    devices: Sequence[Any] | None
+    chosen: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """What the call left to mcjax. A resumed run keeps to the earlier choices."""
+
+    def __post_init__(self) -> None:
+        name = type(checks.function("logdensity", self.logdensity)).__name__
+        if isinstance(self.logdensity, Kernel):
+            raise TypeError(
+                f"logdensity is a kernel ({name}), but sample builds its own. Pass the density, and "
+                f"method=lambda logdensity: {name}(logdensity, ...); or use mcjax.warmup and mcjax.run."
+            )
+        if isinstance(self.logdensity, SelfConstrained) and self.constraints is not None:
+            raise TypeError(f"{name} brings its own constraints. Drop constraints=.")
+        self.key = random.key_words(self.key)
+        check_concrete("sample", self.logdensity, self.position, self.key)
+        check_outputs(self.record, self.stream)
+        self.num_chains = checks.count("num_chains", self.num_chains)
+        self.num_draws = checks.count("num_draws", self.num_draws)
+        self.num_warmup = None if self.num_warmup is None else checks.count("num_warmup", self.num_warmup, 20)
+        self.thin = None if self.thin is None else checks.count("thin", self.thin)
+        if hasattr(self.method, "init"):
+            kind = self.method if isinstance(self.method, type) else type(self.method)
+            raise TypeError(
+                f"method must make the kernel: lambda logdensity: {kind.__name__}(logdensity, ...)."
+            )
+        if not callable(self.method) and checks.choice("method", self.method, ("auto", *_METHODS)) == "auto":
+            method = "hmc" if self.num_chains >= _FEWEST_FOR_HMC else "nuts"
+            self.chosen = {"method": method} | earlier_choices(self.checkpoint)
+            self.method = self.chosen["method"]
+
+    def kernel(self, logdensity: LogDensity) -> Kernel:
+        """The untuned kernel, on the unconstrained density."""
+        make = self.method if callable(self.method) else _METHODS[self.method]
+        return as_kernel(make(logdensity), "What method returns")
