@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 
 from mcjax.core.metric import Identity, Metric
 from mcjax.core.pytree import PyTree, namespace, ravel
@@ -65,6 +66,13 @@ class Advice(NamedTuple):
         )
 
 
+class _kept_on_host(cached_property[Any]):
+    """A tracer cannot be kept: it may have been made inside a branch."""
+
+    def __get__(self, chains: Any, owner: Any = None) -> Any:
+        return super().__get__(chains, owner) if chains is None or chains.xp is np else self.func(chains)
+
+
 @dataclasses.dataclass
 class Chains:
     """One kernel's share of a step of all chains. Arrays have a leading chain axis.
@@ -103,18 +111,18 @@ class Chains:
         """How many there are."""
         return len(jax.tree.leaves(self.states)[0])
 
-    @cached_property
+    @_kept_on_host
     def positions(self) -> Any:
         """As (chain, d), in the widest precision at hand."""
         return self.xp.asarray(ravel(self.states.position, batch_axes=1), float)
 
-    @cached_property
+    @_kept_on_host
     def gradients(self) -> Any:
         """Likewise; None if the states hold none."""
         gradient = setting(self.states, "gradient")
         return None if gradient is None else self.xp.asarray(ravel(gradient, batch_axes=1), float)
 
-    @cached_property
+    @_kept_on_host
     def acceptance(self) -> Any:
         """Each chain's acceptance probability; None if the info has none."""
         chances = setting(self.info, "acceptance_probability")
@@ -123,7 +131,7 @@ class Chains:
         chances = self.xp.asarray(chances, float)
         return chances if chances.ndim == 1 else chances.reshape(len(chances), -1).mean(1)
 
-    @cached_property
+    @_kept_on_host
     def failed(self) -> Any:
         """Whether each chain's trajectory diverged or left the support; None for a kernel without any."""
         if (failed := setting(self.info, "diverged")) is not None:
