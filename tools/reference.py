@@ -40,6 +40,8 @@ def markdown(docstring: str) -> str:
 
 def _entry(module: str, name: str, value: object) -> list[str]:
     parts = [f"## {name}"]
+    if isinstance(value, tuple):
+        return [*parts, f"`{name} = {value!r}`"]
     if surface.is_alias(value):
         return [*parts, "A type, for annotations."]
     if module == "mcjax.parts":

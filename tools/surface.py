@@ -59,7 +59,8 @@ def _default(owner: Any, parameter: inspect.Parameter) -> Any:
 
 def signature(value: Any, *, bound: bool = False) -> inspect.Signature | None:
     """Without annotations and private parameters, and with each default as text."""
-    if is_alias(value) or is_result(value) or (inspect.isclass(value) and issubclass(value, Exception)):
+    is_error = inspect.isclass(value) and issubclass(value, Exception)
+    if isinstance(value, tuple) or is_alias(value) or is_result(value) or is_error:
         return None
     parameters = list(inspect.signature(value).parameters.values())[bound:]
     if any(

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from mcjax.core.display import displayed
 from mcjax.core.metric import Identity, Metric
 from mcjax.core.pytree import PyTree, namespace, ravel
 from mcjax.core.tunable import Settings, Tunable, setting
@@ -19,6 +20,7 @@ from mcjax.core.tunable import Settings, Tunable, setting
 T = TypeVar("T")
 
 
+@displayed
 class Stage(NamedTuple):
     """Where a step falls in the schedule of windows. Each field is a scalar, traced or not."""
 
@@ -73,6 +75,7 @@ class _kept_on_host(cached_property[Any]):
         return super().__get__(chains, owner) if chains is None or chains.xp is np else self.func(chains)
 
 
+@displayed
 @dataclasses.dataclass
 class Chains:
     """One kernel's share of a step of all chains. Arrays have a leading chain axis.

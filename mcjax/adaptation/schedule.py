@@ -61,9 +61,9 @@ class Windows:
         )
 
 
-def default_num_steps(num_chains: int, has_gradients: bool) -> int:
+def default_num_steps(num_chains: int, learns_quickly: bool) -> int:
     steps = max(min(8000 // num_chains, 1000), 130)
-    return steps if has_gradients else 1000 + 3 * steps
+    return steps if learns_quickly else 1000 + 3 * steps
 
 
 windows_of = functools.cache(Windows)

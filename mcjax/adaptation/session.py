@@ -17,7 +17,7 @@ from mcjax.core.display import displayed
 from mcjax.core.kernel import Kernel
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree, evolve, size
-from mcjax.core.tunable import Settings, setting, with_settings
+from mcjax.core.tunable import Settings, made_of, with_settings
 from mcjax.driver import trees
 from mcjax.driver.chains import Chains
 from mcjax.driver.journal import Journal
@@ -58,6 +58,15 @@ def _form(tree: PyTree) -> Any:
     return structure, list(map(np.shape, leaves))
 
 
+def _learns_quickly(kernel: Kernel, state: Any) -> bool:
+    """Whether all that is tuned has gradients to be tuned from, and takes a turn in every step."""
+    tunable = kernel.tunable or made_of()
+    return (tunable.step is None or setting(state, "gradient") is not None) and all(
+        not (part.members or part.ran) and _learns_quickly(setting(kernel, part.path), part.states(state))
+        for part in tunable.parts
+    )
+
+
 class Session:
     """One warm-up in progress.
 
@@ -85,17 +94,15 @@ class Session:
     ) -> None:
         count, shapes = leading_size(positions), state_shapes(paced(warm.kernel), positions)
         if num_steps is None:
-            num_steps = default_num_steps(count, setting(shapes, "state.gradient") is not None)
+            num_steps = default_num_steps(count, _learns_quickly(warm.kernel, shapes.state))
         warm = dataclasses.replace(warm, num_steps=num_steps)
         self.warm, self._new_chains = warm, lambda kernel: Chains(job(kernel), positions, key, devices)
         sites = population.tuner_of(warm).sites(warm.kernel)
         # NumPy has no vmap for the members of a sweep or a ladder.
-        self._compiles = any(part.members for site in sites for part in site.tunable.parts)
-        self._start, self._adapt, self._frozen = (
-            reusable(step)
-            if self._compiles
-            else np.errstate(all="ignore")(step)  # sums overflow far from the mass
-            for step in (population.start, population.adapt, population.frozen)
+        compiles = any(part.members for site in sites for part in site.tunable.parts)
+        prepare: Any = reusable if compiles else np.errstate(all="ignore")  # sums overflow far from the mass
+        self._start, self._adapt, self._frozen = map(
+            prepare, (population.start, population.adapt, population.frozen)
         )
         blank = [
             np.broadcast_to(np.ones((), x.dtype), (count, *x.shape)) for x in jax.eval_shape(to_words, shapes)

@@ -57,7 +57,7 @@ class Tuner:
     def update(
         self, memory: Memory, kernel: Any, states: Any, info: Any, stage: Stage, log_paces: Any = None
     ) -> tuple[Memory, Advice]:
-        chains = self._chains(kernel, None, states, info, stage, log_paces=log_paces)
+        chains = self._chains(kernel, None, states, () if info is None else info, stage, log_paces=log_paces)
         return self._visit(lambda rule, own, chains: rule.update(own, chains), memory, chains)
 
     def freeze(
@@ -190,8 +190,9 @@ class Tuner:
         if ran is None or xp is not jnp:
             return new, advice
         before = {path: setting(kernel, path) for path in advice.settings}
-        new, settings = select(ran.any(), (new, advice.settings), (memory, before))
-        return new, advice._replace(settings=settings)
+        return select(ran.any(), new, memory or new), advice._replace(
+            settings=select(ran.any(), advice.settings, before)
+        )
 
 
 _BLIND = "blind"  # as a metric's kind: the states are not the kernel's own, so only its info can be used
@@ -200,7 +201,12 @@ _BLIND = "blind"  # as a metric's kind: the states are not the kernel's own, so 
 def _turn(part: Part, whole: Chains) -> tuple[Any, Any, Any]:
     if whole.info is None:
         return part.states(whole.states), None, None
-    return part.states(whole.states), part.info(whole.info), part.ran and part.ran(whole.states, whole.info)
+    info = part.info(whole.info)
+    return (
+        part.states(whole.states),
+        () if info is None else info,
+        part.ran and part.ran(whole.states, whole.info),
+    )
 
 
 def _take(chains: Chains, advice: Settings | Advice) -> None:

@@ -127,10 +127,8 @@ class Routine:
         abstract(functions)
         self._arguments, self._functions = abstract(bare), tracing.Functions(functions)
         self._is_nested = is_staged(bare, functions)
-        context, key = (
-            _context().number,
-            (function, settings, signature(bare), jax.config.jax_default_prng_impl),
-        )  # type: ignore[attr-defined]
+        generator = jax.config.jax_default_prng_impl  # type: ignore[attr-defined]  # which jit overlooks
+        context, key = _context().number, (function, settings, signature(bare), generator)
         self._is_plain = tracing.is_plain(key)
         program = _find(context, key, self._functions) if self._is_plain else None
         if program is None:
@@ -142,12 +140,12 @@ class Routine:
 
     def _trace(self) -> tuple[Any, PyTree, tracing.Interview]:
         leaves, structure = jax.tree.flatten(self._arguments)
-        found = []
+        found: list[Any] = []
 
         def call(*leaves: Any) -> list[Any]:  # Flat, since JAX's caches would keep the code in a structure.
             interview = tracing.Interview(self._functions)
             try:
-                given = tracing.put_functions(structure.unflatten(leaves), interview.stand_ins())
+                given = tracing.put_functions(jax.tree.unflatten(structure, leaves), interview.stand_ins())
                 outputs, result = jax.tree.flatten(
                     tracing.leave_places(self._function(*given, **self._settings))
                 )
@@ -195,6 +193,7 @@ class Routine:
     def __call__(self, *arguments: Any) -> Any:
         """The result for arguments with the same shapes and functions, computed where JAX would."""
         inputs = list(map(jaxprs.fresh, [*self.data, *inputs_of(arguments)]))
+        program: Callable[..., Any]
         if self._is_nested or checks.is_traced(self.data):  # Only an outermost program can have options.
             program = self.derive("nested", lambda jaxpr: jax.jit(self.flat(jaxpr)))
         else:
@@ -210,7 +209,9 @@ class Routine:
                 )
 
             program = self.derive((placement, hurry), build)
-        return tracing.put_functions(self._structure.unflatten(program(*inputs)), self._functions.functions)
+        return tracing.put_functions(
+            jax.tree.unflatten(self._structure, program(*inputs)), self._functions.functions
+        )
 
 
 def _is_unoptimized() -> bool:

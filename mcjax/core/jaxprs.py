@@ -132,10 +132,10 @@ def lift_scalars(jaxpr: Any) -> tuple[Any, list[Any]]:
     lifted: dict[Any, Any] = {}
 
     def lift(atom: Any) -> Any:
-        is_real = isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)
+        is_real = isinstance(atom, Literal) and jnp.issubdtype(shape_of(atom).dtype, jnp.floating)
         if not is_real or atom.aval.shape or abs(float(atom.val)) in _FORMULA:
             return atom
-        lifted[variable := Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)
+        lifted[variable := Var(atom.aval)] = np.asarray(atom.val, shape_of(atom).dtype)
         return variable
 
     with np.errstate(over="ignore"):

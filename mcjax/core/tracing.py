@@ -311,7 +311,7 @@ class Interview:
             leaves, structure = jax.tree.flatten(function)
             with set_current_trace(self._outermost):
                 data = [_datum.bind(aval=_kind(x), place=(number, None, i)) for i, x in enumerate(leaves)]
-            self._prepared[number] = thaw(structure.unflatten(data))
+            self._prepared[number] = thaw(jax.tree.unflatten(structure, data))
         return self._prepared[number]
 
 

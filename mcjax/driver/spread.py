@@ -106,7 +106,9 @@ class Spread:
     def __call__(self, shared: list[Any], *arguments: PyTree) -> Any:
         """The results for one part. `shared` is `inputs_of` that argument, placed by the layout."""
         with self.layout.context():
-            return self._structure.unflatten(self.wait()(*self._data, *shared, *jax.tree.leaves(arguments)))
+            return jax.tree.unflatten(
+                self._structure, self.wait()(*self._data, *shared, *jax.tree.leaves(arguments))
+            )
 
     def each(self, work: Callable[[int], T]) -> list[T]:
         """`work(part number)` for every part: side by side if the program bears it. `work` must wait."""

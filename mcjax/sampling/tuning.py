@@ -49,8 +49,10 @@ def restored(
     warmed = WarmupResult(
         with_settings(kernel, {path: value(path, like) for path, like in first.items()}),
         jax.tree.unflatten(jax.tree.structure(positions), saved["positions"]),
-        *(saved[name].item() for name in ("num_steps", "num_rescued", "settled")),
-        **{name: tuple(saved[name].tobytes().decode().splitlines()) for name in _NAMES if name in saved},
+        int(saved["num_steps"]),
+        int(saved["num_rescued"]),
+        bool(saved["settled"]),
+        *(tuple(bytes(saved.get(name, b"")).decode().splitlines()) for name in _NAMES),
     )
     return warmed, int(saved["thin"])
 

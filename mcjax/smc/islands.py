@@ -23,6 +23,7 @@ from mcjax.smc.bridges import Bridged
 from mcjax.smc.feynman_kac import call, take
 from mcjax.smc.moves import AutomaticMoves, GivenMoves
 from mcjax.smc.rejuvenation import Population
+from mcjax.smc.tuned_moves import TunedMoves
 
 
 @displayed
@@ -114,6 +115,7 @@ class Sampler:
     num_moves: int | None = static()
     chain_length: int | None = static()
     max_stages: int = static()
+    target_acceptance: float | None = static(default=None)
 
     def cross(self, prior_draws: PyTree, key: Key) -> Crossing:
         total, draws = leading_size(prior_draws), jax.tree.map(jnp.asarray, prior_draws)
@@ -129,6 +131,9 @@ class Sampler:
         moves: Any = GivenMoves(self.move)
         if self.move is None:
             moves = AutomaticMoves.start(self.logprior, Bridged(self.logprior, self.bridge), draws)
+        elif self.target_acceptance is not None:
+            tuning_key, key = random.split(key)
+            moves = TunedMoves.start(self.move, self.target_acceptance, self.logprior, draws, tuning_key)
         kinds = Stages(*[terms.dtype] * 3, jnp.int32, terms.dtype, terms.dtype, bool)  # type: ignore[arg-type,call-arg]
         no, stages = jnp.asarray(False), Stages(*(jnp.zeros(self.max_stages, kind) for kind in kinds))
         particles, level = take(draws, dealt.ravel() % total), self.bridge.first(terms)

@@ -160,7 +160,7 @@ class AutomaticMoves:
             target, ravel(pool, batch_axes=1), self.box, take(self.metrics, half), self.step_size
         )
 
-    def adapted(self, acceptance: jax.Array) -> "AutomaticMoves":
+    def adapted(self, acceptance: jax.Array, states: Any, info: Any) -> "AutomaticMoves":
         if self.box is None:
             return self
         step_size = self.step_size * jnp.exp(1.5 * (acceptance - _ACCEPTANCE)).astype(self.step_size.dtype)
@@ -197,5 +197,5 @@ class GivenMoves:
         refuse_replicas(kernel)
         return kernel
 
-    def adapted(self, acceptance: jax.Array) -> "GivenMoves":
+    def adapted(self, acceptance: jax.Array, states: Any, info: Any) -> "GivenMoves":
         return self

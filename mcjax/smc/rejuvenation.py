@@ -61,7 +61,7 @@ class Population:
         acceptance = jnp.asarray(sum(chances) / len(chances), self.level.dtype)
         nonfinite = tally.nonfinite | any_nonfinite(info)
         return (
-            moves.adapted(acceptance),
+            moves.adapted(acceptance, states, info),
             states,
             Tally(tally.num_moves + 1, acceptance, tally.moved, nonfinite),
         )

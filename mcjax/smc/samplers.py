@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.adaptation.population import Warmup
 from mcjax.compose.bounds import has_bounds
 from mcjax.compose.maps import agree
 from mcjax.compose.weighing import weigh_under
@@ -15,7 +16,7 @@ from mcjax.core import checks, random
 from mcjax.core.compilation import compiled
 from mcjax.core.display import displayed
 from mcjax.core.estimate import Estimate, effective_size
-from mcjax.core.kernel import LogDensity, as_kernel
+from mcjax.core.kernel import Kernel, LogDensity, as_kernel
 from mcjax.core.positions import as_arrays, leading_size
 from mcjax.core.pytree import PyTree, evolve, named_leaves, pytree_dataclass, ravel
 from mcjax.core.random import Key
@@ -179,9 +180,14 @@ def _cross(
     chain_length: int | None,
     max_stages: int,
     constraints: Any,
+    target_acceptance: float | None = None,
 ) -> tuple[Crossing, Bridged]:
     if move is not None:
         move = as_kernel(move, "move") if hasattr(move, "init") else checks.function("move", move)
+    if target_acceptance is not None:
+        if not isinstance(move, Kernel):
+            raise TypeError("target_acceptance tunes a kernel given as move=. Give one, or leave it out.")
+        target_acceptance = Warmup(move, target_acceptance=target_acceptance).target_acceptance  # checks both
     if constraints is not None and hasattr(move, "init") and has_bounds(move):
         raise TypeError("move has bounds of its own, which would fall on the free values. Drop constraints=.")
     draws = as_draws(prior_draws, move, _MIN_PARTICLES)
@@ -194,6 +200,7 @@ def _cross(
         None if num_moves is None else checks.count("num_moves", num_moves),
         None if chain_length is None else checks.count("chain_length", chain_length, minimum=2),
         checks.count("max_stages", max_stages),
+        target_acceptance,
     )
     constrain = _as_constrain(constraints, draws)
     end = compiled(_cross_within, sampler, constrain, draws, random.as_key(key))
@@ -282,6 +289,7 @@ def sample(
     betas: Any = None,
     constraints: Any = None,
     move: Any = None,
+    target_acceptance: float | None = None,
     num_moves: int | None = None,
     chain_length: int | None = None,
     max_stages: int = 1000,
@@ -305,6 +313,8 @@ def sample(
             unconstrained position. A simplex or a correlation factor needs this; plain bounds do not.
         move: any kernel, whose own log density is replaced by each stage's; or a function
             `(logdensity, particles, level) -> kernel` that tunes one.
+        target_acceptance: if given, the step and metric of the kernel `move` are tuned at every stage, by
+            the rules of `mcjax.warmup`, to this mean acceptance probability.
         num_moves: a fixed number of moves in a stage.
         chain_length: makes it waste-free (Dau and Chopin 2022): a stage resamples N / chain_length
             particles, and keeps every state of a chain of this length from each.
@@ -320,13 +330,22 @@ def sample(
         loglikelihood, as_series("data", data), betas, checks.probability("target_ess", target_ess)
     )
     end, posterior = _cross(
-        logprior, bridge, prior_draws, key, move, num_moves, chain_length, max_stages, constraints
+        logprior,
+        bridge,
+        prior_draws,
+        key,
+        move,
+        num_moves,
+        chain_length,
+        max_stages,
+        constraints,
+        target_acceptance,
     )
     modes = weigh_under(
         move, posterior, end.particles, end.log_weights, len(end.island_log_evidence), end.starts
     )
     _report(end, modes)
-    error, doubtful, shifts = compiled(_allow_for, end._replace(stages=None), modes)
+    error, doubtful, shifts = compiled(_allow_for, end._replace(stages=None), modes)  # type: ignore[arg-type]
     partial = None if data is None else end.partial_log_evidence
     return SMCResult(
         end.draws,
