@@ -17,7 +17,7 @@ from mcjax.core.display import displayed
 from mcjax.core.kernel import Kernel
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree, evolve, size
-from mcjax.core.tunable import Settings, made_of, with_settings
+from mcjax.core.tunable import Settings, made_of, setting, with_settings
 from mcjax.driver import trees
 from mcjax.driver.chains import Chains
 from mcjax.driver.journal import Journal

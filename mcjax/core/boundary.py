@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.core import promotion
+from mcjax.core import checks, promotion
 from mcjax.core.pytree import PyTree
 
 _CONSTRUCTORS = ("__init__", "__post_init__")
@@ -41,6 +41,8 @@ def _entry(function: Callable[..., Any], is_method: bool = False) -> Callable[..
 
     @functools.wraps(function)
     def entry(*arguments: Any, **options: Any) -> Any:
+        if checks.is_in_package(sys._getframe(1).f_code):  # already inside, where loops call often
+            return function(*arguments, **options)
         if _has_mask((arguments[is_method:], options)):
             bound = inspect.signature(function).bind(*arguments, **options)
             for name, value in list(bound.arguments.items())[is_method:]:

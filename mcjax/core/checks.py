@@ -16,7 +16,7 @@ import numpy as np
 
 from mcjax.core.pytree import PyTree
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _SIZES = (
     "A size must not be traced: bind it with functools.partial or a closure, or in a mcjax.static() field."
 )
@@ -28,7 +28,7 @@ class SamplingWarning(UserWarning):
 
 
 def is_in_package(code: types.CodeType) -> bool:
-    return code.co_filename.startswith(_PACKAGE + os.sep)
+    return code.co_filename.startswith(_PACKAGE)
 
 
 def warn(message: str) -> None:

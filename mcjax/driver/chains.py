@@ -138,7 +138,7 @@ class Chains:
         block, before, cancelled = self.program.block, self.progress, threading.Event()
         spans, offset = self.layout.spans, schedule.draws_by(before.step)
         blocks = [
-            (self.layout.put(Span(*map(np.int32, span)), None), span.num_before - offset, span.num_kept)
+            (self.layout.put(np.array(span, np.int32), None), span.num_before - offset, span.num_kept)
             for span in schedule.spans(before.step, stop, self.program.capacity)
         ]
 

@@ -84,8 +84,6 @@ class Layout:
 
     def put(self, tree: PyTree, axis: int | None) -> PyTree:
         def place(leaf: Any) -> Any:
-            if type(leaf) is np.int32:
-                return leaf
             if np.size(leaf) > _SMALL or isinstance(leaf, jax.Array):
                 return jax.device_put(fresh(leaf), self.sharding(axis))
             array = np.asarray(leaf)  # a compiled call moves small arrays far sooner than device_put

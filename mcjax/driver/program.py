@@ -128,7 +128,10 @@ class Program:
             kept = self.state
         # A user's record may be far larger or smaller than the state, so it sizes the buffers.
         self.capacity = _capacity(count * size(kept), has_own_pace(job.kernel))
-        real, span = jax.ShapeDtypeStruct((count,), bool), Span(*[jax.ShapeDtypeStruct((), np.int32)] * 7)
+        real, span = (
+            jax.ShapeDtypeStruct((count,), bool),
+            jax.ShapeDtypeStruct((len(Span._fields),), np.int32),
+        )
         self.block = Spread(
             *(layout, _block, job, (Part(_rows(words, count), moments), streams, real, span)),
             in_axes=(0, 0, 0, None),
@@ -215,13 +218,13 @@ def _block(
     part: Part,
     streams: jax.Array,
     real: jax.Array,
-    span: Span,
+    bounds: jax.Array,
     *,
     state: tuple[Any, Any],
     capacity: int,
     platform: str,
 ) -> tuple[Part, list[jax.Array], dict[str, jax.Array], jax.Array | None, Static]:
-    states = from_words(part.states, jax.tree.unflatten(*state))
+    states, span = from_words(part.states, jax.tree.unflatten(*state)), Span(*bounds)
     states, (stored, streamed), counts = run_block(
         job.kernel, job.observe, capacity, platform, states, streams, span
     )
