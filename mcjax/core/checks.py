@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.core.pytree import PyTree
+from mcjax.core.pytree import PyTree, is_key
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _SIZES = (
@@ -51,11 +51,14 @@ def number(
 
     Scalars come back as Python floats, so that 1, 1.0 and `np.float32(1)` share one compiled program.
     """
+    if any(map(is_key, jax.tree.leaves(value))):
+        raise TypeError(f"{name} must be a number, but is a random key. Check the argument order.")
     if is_traced(value):
         return value
     array = np.asarray(value)
     if array.dtype.kind not in "iu" and not jnp.issubdtype(array.dtype, jnp.floating):
-        raise TypeError(f"{name} must be a number {requirement}, but is {value!r}.")
+        kind = "a real number" if holds is None else f"a number {requirement}"
+        raise TypeError(f"{name} must be {kind}, but is {value!r}.")
     if not np.all(np.isfinite(array) & (holds is None or holds(array))):
         raise ValueError(f"{name} must be finite and {requirement}, but is {value}.")
     return float(array) if array.ndim == 0 else array.astype(float)
@@ -157,6 +160,10 @@ def log_value(name: str, value: Any) -> jax.Array:
     """What a log density returned, as a real floating scalar."""
     if not isinstance(value, jax.Array | np.ndarray | np.generic | numbers.Real):
         raise TypeError(f"{name} must return one real scalar, but returned {type(value).__name__}.")
+    if is_key(value):
+        raise TypeError(f"{name} must return one real scalar, but returned a random key.")
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "OSUMm":
+        raise TypeError(f"{name} must return one real scalar, but returned {value!r}.")
     array = jnp.asarray(value)
     if array.shape:
         raise ValueError(

@@ -102,7 +102,8 @@ def signature(tree: PyTree) -> Hashable:
 
 def is_staged(*arguments: Any) -> bool:
     """Whether a JAX transformation is under way, so that values cannot be read."""
-    return checks.is_traced((arguments, jax.lax.full((), 0)))
+    with jax.transfer_guard_host_to_device("allow"):
+        return checks.is_traced((arguments, jax.lax.full((), 0)))
 
 
 def inputs_of(arguments: PyTree) -> list[Any]:
@@ -209,9 +210,9 @@ class Routine:
                 )
 
             program = self.derive((placement, hurry), build)
-        return tracing.put_functions(
-            jax.tree.unflatten(self._structure, program(*inputs)), self._functions.functions
-        )
+        with jax.transfer_guard_host_to_device("allow"):  # Under jit, the data would be constants.
+            outputs = program(*inputs)
+        return tracing.put_functions(jax.tree.unflatten(self._structure, outputs), self._functions.functions)
 
 
 def _is_unoptimized() -> bool:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprTypeError, Literal, Var, check_jaxpr
 
 _RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 _FORMULA = (0, 0.5, 1, 2, np.inf)  # XLA simplifies by these, as in x ** 2.0 and x / 1.0, so they stay
@@ -119,8 +119,28 @@ def fresh(value: Any) -> Any:
     return value.view(np.ndarray) if isinstance(value, np.ndarray) and not np.ma.isMA(value) else value
 
 
+def _check_constants(closed: Any) -> None:
+    if any(isinstance(value, jax.Ref) for value in closed.consts):
+        raise TypeError(
+            "A function that you passed closes over a jax.Ref, which mcjax cannot share among chains or "
+            "draws. Close over its value, ref[...], or make the Ref inside the function."
+        )
+    # JAX keeps its conversion of a NumPy array across a change of precision, and traces nonsense with it.
+    width = jax.dtypes.canonicalize_dtype(float).itemsize
+    arrays = [value for value in closed.consts if isinstance(value, np.ndarray)]
+    if any(array.dtype.itemsize in {4, 8} - {width} for array in arrays):
+        try:
+            check_jaxpr(closed.jaxpr)
+        except (JaxprTypeError, TypeError) as error:
+            raise TypeError(
+                "A function that you passed reads a NumPy array that JAX converted before jax_enable_x64 "
+                "was changed. Call jax.clear_caches(), or set the precision before anything else."
+            ) from error
+
+
 def lift_constants(closed: Any) -> tuple[Any, list[Any]]:
     """The jaxpr with the arrays that it closes over as its first inputs, and those arrays."""
+    _check_constants(closed)
     if any(map(_buries_data, closed.jaxpr.eqns)):
         closed = jax.make_jaxpr(functools.partial(_surfaced, closed))(*map(shape_of, closed.jaxpr.invars))
     data = list(map(fresh, closed.consts))

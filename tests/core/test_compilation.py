@@ -301,3 +301,46 @@ def test_without_jit_one_shot_methods_run_and_drivers_name_the_remedy():
         np.testing.assert_allclose(slope(lambda x: bowl(1.0, x) if x[0] > 0 else 0.0), exact(1.0))
         with pytest.raises(RuntimeError, match="mcjax.scan"):
             mcjax.sample(closed(X), X, 0)
+
+
+def test_a_closed_over_ref_is_refused_by_name():
+    centre = jax.new_ref(jnp.ones(3))
+    with pytest.raises(TypeError, match="closes over a jax.Ref"):
+        mcjax.run(mcjax.RandomWalk(lambda x: bowl(centre[...], x), 1.0), np.zeros((2, 3)), 0)
+
+
+def test_lifted_data_pass_a_transfer_guard():
+    x = jnp.asarray(X)
+    with jax.transfer_guard("disallow"):
+        state = compiled(differentiate, closed(X + 0.7), x)
+    np.testing.assert_allclose(state.gradient, 0.7)
+
+
+def test_the_precision_may_change_between_calls():
+    function = closed(X + 1)
+    for x64 in False, True, False:
+        with jax.enable_x64(x64):
+            np.testing.assert_allclose(slope(function), exact(X + 1), rtol=1e-12 if x64 else 1e-5)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_an_array_that_jax_holds_in_the_other_precision_is_explained(x64):
+    function = closed(X + 1)
+    held = jax.jit(function)
+    with jax.enable_x64(not x64):
+        held(X)
+    with jax.enable_x64(x64):
+        try:
+            slope(function)
+        except TypeError as error:  # Not every version of JAX has the fault.
+            assert "jax.clear_caches()" in str(error)
+            jax.clear_caches()
+        np.testing.assert_allclose(slope(function), exact(X + 1), rtol=1e-5)
+
+
+def test_keys_and_strings_are_refused_as_numbers():
+    for value in jax.random.key(0), "1", np.str_("1"), np.array("1"):
+        with pytest.raises(TypeError, match="step_size must be a number"):
+            mcjax.MALA(closed(X), value)
+        with pytest.raises(TypeError, match="logdensity must return one real scalar"):
+            slope(lambda x, value=value: value)
