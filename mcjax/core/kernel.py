@@ -32,10 +32,10 @@ class GradientState(NamedTuple):
     gradient: PyTree
 
 
-def evaluate(logdensity: LogDensity, position: PyTree) -> State:
-    """The state at a position."""
-    with checks.traceable("logdensity", "position"):
-        return State(position, checks.log_value("logdensity", logdensity(position)))
+def evaluate(logdensity: LogDensity, position: PyTree, *, name: str | None = None) -> State:
+    """The state at a position. For any other function with a log value, give the `name` that errors use."""
+    with checks.traceable(name or "logdensity", "" if name else "position"):
+        return State(position, checks.log_value(name or "logdensity", logdensity(position)))
 
 
 def differentiate(logdensity: LogDensity, position: PyTree) -> GradientState:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcjax.core import checks, random
 from mcjax.core.random import Key
-from mcjax.core.truncation import check_box, quantile
+from mcjax.mcmc.truncation import truncated_quantile
 
 
 def truncated_normal(
@@ -38,8 +38,11 @@ def truncated_normal(
     """
     checks.number("mean", mean, np.isfinite, "real")
     checks.positive("scale", scale)
-    check_box(lower, upper)
+    if not checks.is_traced((lower, upper)) and not np.all(np.less(lower, upper)):
+        raise ValueError(f"lower must be below upper everywhere, but they are {lower} and {upper}.")
     arguments = [jnp.asarray(value) for value in (mean, scale, lower, upper)]
     dtype = jnp.result_type(*arguments, float)
     shape = jnp.broadcast_shapes(*(value.shape for value in arguments), () if shape is None else shape)
-    return quantile(random.uniform(key, shape, dtype), *(value.astype(dtype) for value in arguments))
+    return truncated_quantile(
+        random.uniform(key, shape, dtype), *(value.astype(dtype) for value in arguments)
+    )

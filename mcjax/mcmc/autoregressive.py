@@ -9,6 +9,7 @@ import numpy as np
 from chex import ArrayTree, PRNGKey
 
 from mcjax import parts
+from mcjax.mcmc.matrices import check_square
 from mcjax.parts import (
     AcceptInfo,
     Kernel,
@@ -22,15 +23,20 @@ from mcjax.parts import (
 )
 
 
+def _namespace(*values: Any) -> Any:
+    """NumPy where it will do, since it computes without compiling."""
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+
+
 class _Angle(Tunable):
     """The step is tan θ, where the coefficient is cos θ."""
 
     def log_length(self, step: Any) -> Any:
-        xp = parts.namespace(step)
+        xp = _namespace(step)
         return xp.log(xp.tan(xp.arccos(xp.clip(abs(step), 1e-3, 1 - 1e-6))))
 
     def stretched(self, step: Any, log_factor: Any) -> Any:
-        xp = parts.namespace(step, log_factor)
+        xp = _namespace(step, log_factor)
         return xp.clip(xp.cos(xp.arctan(xp.exp(self.log_length(step) + log_factor))), 1e-3, 1 - 1e-6)
 
 
@@ -88,7 +94,7 @@ class Autoregressive(Kernel):
         parts.check_fits("mean", self.mean, position)
         parts.check_single("scale", self.scale)
         if np.ndim(self.coefficient):
-            parts.check_square("coefficient", self.coefficient, position)
+            check_square("coefficient", self.coefficient, position)
         return parts.evaluate(self.logdensity, position)
 
     def __call__(self, state: State, key: PRNGKey) -> tuple[State, AcceptInfo]:

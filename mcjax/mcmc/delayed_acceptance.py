@@ -79,12 +79,12 @@ class DelayedAcceptance(Kernel):
         settle(self, kernel=parts.as_kernel(self.kernel))
         if not callable(getattr(self.kernel, "logdensity", None)):
             raise TypeError("kernel must have the surrogate as its `logdensity` attribute.")
-        if any(map(_known_irreversible, parts.nested(self.kernel))):
+        if _any_part(_known_irreversible, self.kernel):
             raise ValueError(
                 "kernel must be reversible, or the second stage's ratio is wrong. Use a Metropolis–Hastings "
                 'kernel, Slice(directions="random"), or Cycle(order="palindromic").'
             )
-        if any(map(_is_finite_gibbs, parts.nested(self.kernel))):
+        if _any_part(_is_finite_gibbs, self.kernel):
             settle(self, kernel=jax.tree.map(_made_reversible, self.kernel, is_leaf=_is_finite_gibbs))
 
     def cast(self, position: ArrayTree) -> ArrayTree:
@@ -117,6 +117,13 @@ class DelayedAcceptance(Kernel):
     def _at(self, inner: Any) -> DelayedState:
         surrogate = parts.evaluate(self.kernel.logdensity, inner.position).logdensity
         return DelayedState(*parts.evaluate(self.logdensity, inner.position), surrogate, inner)
+
+
+def _any_part(holds: Callable[[Kernel], bool], node: Any) -> bool:
+    """Whether it holds for a kernel, or for any inside it."""
+    if isinstance(node, tuple):
+        return any(_any_part(holds, item) for item in node)
+    return isinstance(node, Kernel) and (holds(node) or _any_part(holds, tuple(vars(node).values())))
 
 
 def _is_finite_gibbs(node: Any) -> bool:

@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtri
 
 from mcjax import parts, random
+from mcjax.mcmc.truncation import truncated_quantile
 from mcjax.parts import (
     GradientState,
     Kernel,
@@ -114,9 +115,9 @@ class GaussianGibbs(Kernel):
             )
         lower = parts.per_coordinate("lower", -math.inf if self.lower is None else self.lower)
         upper = parts.per_coordinate("upper", math.inf if self.upper is None else self.upper)
-        if 1 != parts.size(lower) != parts.size(upper) != 1:
+        if 1 != np.size(lower) != np.size(upper) != 1:
             raise ValueError(
-                f"lower has {parts.size(lower)} entries, but upper has {parts.size(upper)}. Make them equal."
+                f"lower has {np.size(lower)} entries, but upper has {np.size(upper)}. Make them equal."
             )
         if not parts.is_traced((lower, upper)) and not np.all(np.less(lower, upper)):
             raise ValueError(f"lower must be below upper everywhere, but they are {lower} and {upper}.")
@@ -129,10 +130,10 @@ class GaussianGibbs(Kernel):
 
     def init(self, position: ArrayTree, key: PRNGKey) -> GradientState:
         position = jax.tree.map(jnp.asarray, self.cast(position))
-        if not isinstance(self.blocks, str) and max(map(max, self.blocks)) >= parts.size(position):
+        if not isinstance(self.blocks, str) and max(map(max, self.blocks)) >= ravel(position).size:
             raise ValueError(
                 f"blocks names coordinate {max(map(max, self.blocks))}, but the position has only "
-                f"{parts.size(position)}. Indices count from 0."
+                f"{ravel(position).size}. Indices count from 0."
             )
         state = parts.differentiate(self.logdensity, position)
         if self.lower is None:
@@ -164,7 +165,7 @@ class GaussianGibbs(Kernel):
         sweep = self._by_coordinates if self.blocks == "coordinates" else self._by_blocks
         y = sweep(x, gradient, precision, uniforms, choose)
         proposed = parts.differentiate(self.logdensity, unravel(y))
-        finite = parts.all_finite(proposed)
+        finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(proposed)]).all()
         inexact = finite & ~_is_quadratic(x, y, gradient, ravel(proposed.gradient), precision)
         info = GaussianGibbsInfo(~finite, inexact | ~self._contains(state.position))
         return parts.select(finite & ~inexact, proposed, state), info
@@ -188,7 +189,7 @@ class GaussianGibbs(Kernel):
             def draw(uniform: jax.Array) -> jax.Array:
                 if self.lower is None:
                     return mean + scale * ndtri(uniform)
-                return parts.truncated_quantile(uniform, mean, scale, *(end[j] for end in self._box(x)))
+                return truncated_quantile(uniform, mean, scale, *(end[j] for end in self._box(x)))
 
             value = choose(draw, _Conditional(x[j], gradient[j], precision[j, j]), uniforms[j])
             return gradient - (value - x[j]) * precision[j], value

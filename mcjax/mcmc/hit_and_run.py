@@ -82,10 +82,10 @@ class HitAndRun(ShrinkingKernel):
 
     def init(self, position: ArrayTree, key: PRNGKey) -> PolytopeState:
         position = parts.start(self, position)
-        if parts.size(position) != self.matrix.shape[1]:
+        if ravel(position).size != self.matrix.shape[1]:
             raise ValueError(
                 f"matrix has {self.matrix.shape[1]} columns, "
-                f"but the position has {parts.size(position)} entries."
+                f"but the position has {ravel(position).size} entries."
             )
         state = self._at(position)
         if not parts.is_traced(state):

@@ -93,10 +93,9 @@ class MetropolisHastings(Kernel):
         return parts.accept(state, parts.evaluate(self.logdensity, y), hastings, uniform, self.rule)
 
     def _log_q(self, destination: ArrayTree, origin: ArrayTree) -> Any:
-        if self.log_proposal is None:
+        if (log_q := self.log_proposal) is None:
             return 0.0
-        with parts.traceable("log_proposal"):
-            return parts.log_value("log_proposal", self.log_proposal(destination, origin))
+        return parts.evaluate(lambda y: log_q(y, origin), destination, name="log_proposal").logdensity
 
 
 def _reads(function: Callable[[ArrayTree], Any], position: ArrayTree) -> bool:

@@ -100,7 +100,7 @@ class SGLD(Kernel):
         here = parts.differentiate(self._estimate(batch_key), state.position)
         noise = random.normal(noise_key, x.shape, x.dtype)
         y = x + self.metric.color(h * self.metric.force(ravel(here.gradient)) + jnp.sqrt(2 * h) * noise)
-        finite = parts.all_finite((here.logdensity, y))
+        finite = jnp.isfinite(here.logdensity) & jnp.isfinite(y).all()
         position = parts.select(finite, unravel_like(state.position)(y), state.position)
         return SGLDState(position, state.step + 1), ScheduledInfo(h, ~finite, jnp.int32(1))
 
@@ -135,7 +135,8 @@ class _BatchPosterior:
 
     def __call__(self, position: ArrayTree) -> jax.Array:
         def term(row: ArrayTree) -> jax.Array:
-            return parts.log_value("loglikelihood", self.loglikelihood(position, row))
+            state = parts.evaluate(lambda x: self.loglikelihood(x, row), position, name="loglikelihood")
+            return state.logdensity
 
         likelihood = self.num_rows * jax.vmap(term)(self.batch).mean()
-        return parts.log_value("logprior", self.logprior(position)) + likelihood
+        return parts.evaluate(self.logprior, position, name="logprior").logdensity + likelihood

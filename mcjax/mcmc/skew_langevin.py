@@ -9,6 +9,7 @@ import numpy as np
 from chex import ArrayTree, Numeric, PRNGKey
 
 from mcjax import parts, random
+from mcjax.mcmc.matrices import check_square
 from mcjax.parts import (
     GradientKernel,
     LogDensity,
@@ -78,7 +79,7 @@ class SkewLangevin(GradientKernel):
     def init(self, position: ArrayTree, key: PRNGKey) -> SkewState:
         state = super().init(position, key)
         skew = jax.eval_shape(self._matrix, state.position) if callable(self.skew) else self.skew
-        parts.check_square("skew", skew, state.position)
+        check_square("skew", skew, state.position)
         sense = jnp.where(self.adjusted & (random.uniform(key) < 0.5), -1, 1).astype(jnp.int8)
         return SkewState(*state, sense)  # type: ignore[call-arg]
 

@@ -192,7 +192,7 @@ class Slice(LoopKernel):
         )
 
     def done(self, sweep: _Sweep) -> jax.Array:
-        return sweep.num_lines >= (parts.size(sweep.state.position) if sweep.direction is None else 1)
+        return sweep.num_lines >= (ravel(sweep.state.position).size if sweep.direction is None else 1)
 
     def finish(self, sweep: _Sweep) -> tuple[State, SliceInfo]:
         total = sweep.info.acceptance_probability

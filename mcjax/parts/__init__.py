@@ -2,6 +2,7 @@
 
 A step flattens the position, draws its noise, evaluates a proposal, and accepts or rejects it:
 
+>>> import jax
 >>> @pytree_dataclass
 ... class Walk(Kernel):
 ...     logdensity: LogDensity
@@ -15,7 +16,7 @@ A step flattens the position, draws its noise, evaluates a proposal, and accepts
 ...         noise, (uniform,) = normal_and_uniform(key, x)
 ...         return accept(state, evaluate(self.logdensity, unravel(x + self.step_size * noise)), 0.0, uniform)
 >>> kernel = Walk(lambda position: -0.5 * position["a"] ** 2, 2.4)
->>> state, info = kernel(kernel.init({"a": 0.0}, 0), as_key(1))
+>>> state, info = kernel(kernel.init({"a": 0.0}, 0), jax.random.key(1))
 >>> bool(0 < info.acceptance_probability <= 1)
 True
 
@@ -31,7 +32,7 @@ from mcjax.core.accept import MALAInfo as GradientInfo
 from mcjax.core.checks import choice as check_choice
 from mcjax.core.checks import count as check_count
 from mcjax.core.checks import function as check_function
-from mcjax.core.checks import is_traced, log_value, traceable
+from mcjax.core.checks import is_traced, traceable
 from mcjax.core.checks import number as check_number
 from mcjax.core.checks import positive as check_positive
 from mcjax.core.checks import single as check_single
@@ -45,27 +46,22 @@ from mcjax.core.kernel import (
     as_kernel,
     differentiate,
     evaluate,
-    nested,
 )
 from mcjax.core.loops import repeat
 from mcjax.core.metric import as_metric
 from mcjax.core.positions import as_arrays, conform, leading_size
 from mcjax.core.pytree import (
-    all_finite,
     evolve,
-    namespace,
     pytree_dataclass,
     ravel,
     select,
     settle,
-    size,
     static,
     unravel_like,
 )
-from mcjax.core.random import as_key, key_words, normal_and_uniform, split
-from mcjax.core.truncation import quantile as truncated_quantile
+from mcjax.core.random import key_words, normal_and_uniform, split
 from mcjax.core.tunable import Part, Tunable
-from mcjax.parts.coordinates import GradientKernel, check_fits, check_square, per_coordinate, start
+from mcjax.parts.coordinates import GradientKernel, check_fits, per_coordinate, start
 from mcjax.parts.couplings import Couplings, couple_common, couple_sampled, couple_shifted
 from mcjax.parts.hamiltonian import Hamiltonian, PhasePoint
 from mcjax.parts.pair import NoCouplingError, Pair
@@ -87,11 +83,9 @@ __all__ = [
     "State",
     "Tunable",
     "accept",
-    "all_finite",
     "as_arrays",
     "as_distribution",
     "as_kernel",
-    "as_key",
     "as_metric",
     "check_choice",
     "check_count",
@@ -100,7 +94,6 @@ __all__ = [
     "check_number",
     "check_positive",
     "check_single",
-    "check_square",
     "conclude",
     "conform",
     "couple_common",
@@ -112,9 +105,6 @@ __all__ = [
     "is_traced",
     "key_words",
     "leading_size",
-    "log_value",
-    "namespace",
-    "nested",
     "normal_and_uniform",
     "per_coordinate",
     "pytree_dataclass",
@@ -122,11 +112,9 @@ __all__ = [
     "repeat",
     "select",
     "settle",
-    "size",
     "split",
     "start",
     "static",
     "traceable",
-    "truncated_quantile",
     "unravel_like",
 ]

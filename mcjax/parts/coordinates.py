@@ -29,15 +29,6 @@ def check_fits(name: str, value: PyTree, position: PyTree) -> None:
         )
 
 
-def check_square(name: str, matrix: Any, position: PyTree) -> None:
-    """Refuse a matrix unless it has a row and a column for each coordinate of the position."""
-    if np.shape(matrix) != (size(position),) * 2:
-        raise ValueError(
-            f"{name} must have shape {(size(position),) * 2}, a row and a column for each coordinate "
-            f"of the position, but has shape {np.shape(matrix)}."
-        )
-
-
 class _HasMetric(Protocol):
     @property
     def metric(self) -> Metric: ...

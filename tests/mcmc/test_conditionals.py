@@ -10,8 +10,8 @@ from scipy import stats
 
 import mcjax
 from mcjax.core import random
-from mcjax.core.truncation import quantile
 from mcjax.direct import truncated_normal
+from mcjax.mcmc.truncation import truncated_quantile as quantile
 from mcjax.targets import Gaussian
 from tests.mcmc.cases import assert_mean, exact_draws, skewed, walk
 

@@ -5,21 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import log_ndtr, ndtri
-
-from mcjax.core import checks
 
 _FAR = -60.0  # log probabilities below this come close to underflow in float32
 
 
-def check_box(lower: Any, upper: Any) -> None:
-    if not checks.is_traced((lower, upper)) and not np.all(np.less(lower, upper)):
-        raise ValueError(f"lower must be below upper everywhere, but they are {lower} and {upper}.")
-
-
 @jax.jit
-def quantile(uniform: jax.Array, mean: Any, scale: Any, lower: Any, upper: Any) -> jax.Array:
+def truncated_quantile(uniform: jax.Array, mean: Any, scale: Any, lower: Any, upper: Any) -> jax.Array:
     """The quantile of N(mean, scale²) on (lower, upper), accurate however far out in the tail that lies."""
     a, b = (lower - mean) / scale, (upper - mean) / scale
 
