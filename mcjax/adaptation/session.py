@@ -148,6 +148,9 @@ class Session:
         self.chains.retune({f"kernel.{path}": value for path, value in state.settings.items()})
 
     def _outcome(self, state: WarmupState) -> WarmupResult:
+        for path, value in state.settings.items() if self.warm.rules != population.RULES else ():
+            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(value)):
+                raise ValueError(f"The rules left {path!r} NaN or infinite. A step must stay above 0.")
         sites = population.tuner_of(self.warm).sites(self.warm.kernel, jax.device_get(state.memory))
         innermost = [site for site in sites if not site.tunable.parts]
         untuned = [site for site in innermost if site.tunable.step is None or not np.any(site.memory.turns)]

@@ -26,10 +26,9 @@ def sound_acceptance(chains: Chains) -> Any:
     chance, failed = chains.acceptance, chains.failed
     if failed is None:
         return chance.mean()
-    if (depth := setting(chains.info, "tree_depth")) is not None and depth.ndim == 1:  # a mean over points
-        return (
-            chance * chains.info.num_gradients / chains.xp.maximum(chains.info.num_gradients - failed, 1)
-        ).mean()
+    if setting(chains.info, "tree_depth") is not None:  # each chain's is a mean over its points
+        num_points = setting(chains.info, "num_gradients")
+        return (chance * num_points / chains.xp.maximum(num_points - failed, 1)).mean()
     # With few chains, one that failed says little; with no survivor among many, the step is too long.
     prior = 1e-9 * (chains.tunable.acceptance or 0) / len(chance)
     return ((chance * ~failed).sum() + prior) / ((~failed).sum() + 1e-9)
@@ -63,8 +62,9 @@ class StepSize(Rule):
             excess = _relative_excess(xp, acceptance, rejection)
         # More chains mean less noise, and so allow a higher gain.
         gain = (1 + stage.length / min(3 + chains.num_chains / 4, 20)) ** -0.6
-        log_step = _bounded(chains.tunable.log_length(chains.step) + gain * xp.nan_to_num(excess), chains)
-        average = memory.average + (log_step - memory.average) * 2 / (stage.length + 1)
+        taken = chains.tunable.log_length(chains.step)  # later rules may have had a say in it
+        log_step = _bounded(taken + gain * xp.nan_to_num(excess), chains)
+        average = memory.average + (taken - memory.average) * 2 / (stage.length + 1)
         return _Steering(average, failures), with_log_step(chains, log_step)
 
     def freeze(self, memory: _Steering, chains: Chains) -> Settings:

@@ -126,7 +126,7 @@ class Tuner:
             return memory, chains.advice
         for index, rule in enumerate(self.rules):
             if rule.suits(chains):
-                rules[index], advice = act(rule, rules[index], chains)
+                rules[index], advice = _checked(act(rule, rules[index], chains), rule, chains)
                 _take(chains, advice)
         for index, part in enumerate(tunable.parts):
             visit = self._visit_part if part.members is None else self._visit_members
@@ -207,6 +207,26 @@ def _turn(part: Part, whole: Chains) -> tuple[Any, Any, Any]:
         () if info is None else info,
         part.ran and part.ran(whole.states, whole.info),
     )
+
+
+def _checked(answer: Any, rule: Rule, chains: Chains) -> tuple[PyTree, Settings | Advice]:
+    name = type(rule).__name__
+    if not (type(answer) is tuple and len(answer) == 2 and isinstance(answer[1], dict | Advice)):
+        raise TypeError(
+            f"{name}'s init and update must return a pair (memory, settings), with settings a dict."
+        )
+    for path, value in (answer[1].settings if isinstance(answer[1], Advice) else answer[1]).items():
+        if path == chains.tunable.metric:
+            if not isinstance(value, Metric):
+                raise TypeError(
+                    f"{name} must set {path!r} to a mcjax.Metric, such as Metric.diagonal(variances)."
+                )
+        elif path != chains.tunable.step and setting(chains.kernel, path) is None:
+            raise ValueError(
+                f"{name} sets {path!r}, which {type(chains.kernel).__name__} does not have. The path to its "
+                "step is chains.tunable.step."
+            )
+    return answer
 
 
 def _take(chains: Chains, advice: Settings | Advice) -> None:

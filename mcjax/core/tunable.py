@@ -91,7 +91,7 @@ def setting(node: Any, path: str) -> Any:
         if type(node) is tuple:
             node = node[int(name)] if name.isdigit() and int(name) < len(node) else None
         else:
-            node = getattr(node, name, None)
+            node = node.get(name) if isinstance(node, dict) else getattr(node, name, None)
     return node
 
 
@@ -102,6 +102,8 @@ def replaced(node: Any, path: str, value: Any, rebuild: Callable[..., Any] = evo
         value = replaced(setting(node, name), rest, value, rebuild)
     if type(node) is tuple:
         return (*node[: int(name)], value, *node[int(name) + 1 :])
+    if isinstance(node, dict):
+        return node | {name: value}
     if isinstance(node, tuple):
         return node._replace(**{name: value})  # type: ignore[attr-defined]
     return (rebuild if dataclasses.is_dataclass(node) and not rest else evolve)(node, **{name: value})

@@ -42,7 +42,8 @@ class Bare(NamedTuple):
         return mcjax.RandomWalk(self.logdensity, 1.0).init(position, key)
 
     def __call__(self, state, key):
-        return mcjax.RandomWalk(self.logdensity, self.step_size)(state, key)
+        state, info = mcjax.RandomWalk(self.logdensity, self.step_size)(state, key)
+        return state, info._asdict()
 
 
 @mcjax.pytree_dataclass
@@ -85,7 +86,7 @@ def test_a_step_size_and_a_metric_are_tuned_in_any_role(role):
     PROBLEM.assert_matches(result.draws, least_ess=1500)
 
 
-def test_a_bare_named_tuple_is_tuned():
+def test_a_bare_named_tuple_with_a_dict_for_info_is_tuned():
     kernel = Bare(lambda x: -((x / 50) ** 2) / 2, 0.1)
     tuned = mcjax.warmup(kernel, np.zeros(64), 0, num_steps=200, target_acceptance=0.44).kernel
     # A walk of scale s on a standard normal accepts (2/π) arctan(2/s).
@@ -178,6 +179,9 @@ class Mute(Mine):
         (Misspelt(log_gamma, 1.0), {}, "'stepsize', which is not one of its fields"),
         (Mute(log_gamma, 1.0), {"target_acceptance": 0.5}, "acceptance_probability.*Mute"),
         (mcjax.HMC(log_gamma, 1.0, 1), {"rules": [Constant(jitter=0.5)]}, "'jitter', so its init"),
+        (mcjax.HMC(log_gamma, 1.0, 1), {"rules": [Constant(scale=0.5)]}, "'scale', which HMC does not have"),
+        (mcjax.HMC(log_gamma, 1.0, 1), {"rules": [Constant(metric=np.ones(2))]}, "Metric.diagonal"),
+        (mcjax.MALA(log_gamma, 1.0), {"rules": [Constant(step_size=-1.0), adaptation.StepSize()]}, "above 0"),
         (mcjax.MALA(log_gamma, 1.0), {"rules": [adaptation.StepSize]}, "rules must be a list"),
     ],
 )
