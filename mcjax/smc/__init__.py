@@ -10,9 +10,10 @@ from mcjax.smc.gaussian import GaussianNoiseModel
 from mcjax.smc.islands import Stages
 from mcjax.smc.models import StateSpaceModel, simulate
 from mcjax.smc.particle_mcmc import PMMH, ParticleGibbs, ParticlePosterior, choose_num_particles
-from mcjax.smc.samplers import SMCResult, SplittingEstimate, multilevel_splitting, sample
+from mcjax.smc.samplers import SMCResult, SplittingEstimate, sample
 from mcjax.smc.series import FilterResult, History, run_filter
 from mcjax.smc.smoothers import SmoothResult, smooth, smooth_fixed_lag
+from mcjax.smc.splitting import multilevel_splitting
 
 __all__ = [
     "PMMH",

@@ -17,10 +17,10 @@ from mcjax.core.pytree import PyTree
 from mcjax.core.random import Key
 from mcjax.driver.scan import scan
 from mcjax.smc.bridges import Bridged, Heat, Tempering
+from mcjax.smc.crossing import as_draws, as_ladder, check_outside
 from mcjax.smc.feynman_kac import FeynmanKac, take
 from mcjax.smc.islands import count_islands, count_outside
 from mcjax.smc.rejuvenation import any_nonfinite
-from mcjax.smc.samplers import as_draws, as_ladder, check_outside
 
 _FEW = 20  # with a smaller effective size, the weights' variance is itself a guess
 
