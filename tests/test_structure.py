@@ -81,9 +81,11 @@ def test_the_kernels_are_made_of_public_parts_alone():
     """So a user can copy any of them. Kernels of one family may share code with each other.
 
     `PseudoMarginal` is left out: it wraps a kernel, and reads its estimator's trace as the combinators do.
+    So is adjustment.py, which holds no kernel.
     """
+    left_out = ROOT / "mcjax/mcmc/pseudo_marginal.py", ROOT / "mcjax/mcmc/adjustment.py"
     public = {"mcjax.parts", "mcjax.random", *(f"mcjax.parts.{name}" for name in mcjax.parts.__all__)}
-    for path in set((ROOT / "mcjax" / "mcmc").glob("*.py")) - {ROOT / "mcjax/mcmc/pseudo_marginal.py"}:
+    for path in set((ROOT / "mcjax" / "mcmc").glob("*.py")) - set(left_out):
         assert {name for name in imported_names(path) if not name.startswith("mcjax.mcmc.")} <= public, path
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Attribute) and ast.unparse(node.value) in ("parts", "random"):

@@ -20,6 +20,7 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _SIZES = (
     "A size must not be traced: bind it with functools.partial or a closure, or in a mcjax.static() field."
 )
+_PYTREES = "A kernel, state or info must be a pytree: a NamedTuple, a dict, or under @mcjax.pytree_dataclass."
 _PANDAS = "JAX cannot compute with pandas objects. Convert each column with .to_numpy()."
 
 
@@ -149,6 +150,8 @@ def traceable(name: str, arguments: str = "") -> Iterator[None]:
         notes = getattr(error, "__notes__", ())
         if arguments and re.search("positional argument|string index|PRNG key|not subscriptable", str(error)):
             error.add_note(f"mcjax calls {name}({arguments}). Check the number and order of its arguments.")
+        elif re.search("not a valid JAX type|as an abstract array", str(error)) and _PYTREES not in notes:
+            error.add_note(_PYTREES)
         elif "concrete values" in str(error) and _SIZES not in notes:
             error.add_note(_SIZES)
         elif re.search(r"pandas\.|dtype: \w+$", str(error)) and _PANDAS not in notes:

@@ -27,11 +27,8 @@ def _seeded(seed: Any) -> Any:
     offset = jax.config.jax_random_seed_offset  # type: ignore[attr-defined]
     if jax.default_prng_impl.value == _THREEFRY and not offset and 0 <= int(seed) < 2**31:  # compiles nothing
         return np.array([0, int(seed)], np.uint32)
-    if isinstance(seed, int) and not -(2**63) <= seed < 2**63:
-        raise ValueError(
-            f"key is the seed {seed}, but jax.random.key takes only signed 64-bit integers. "
-            "Pass seed % 2**63."
-        )
+    if isinstance(seed, int):  # JAX takes only signed 64 bits, but entropy from NumPy has 128
+        seed = (seed + 2**63) % 2**64 - 2**63
     with jax.ensure_compile_time_eval():
         return np.asarray(key_words(jax.random.key(seed)))
 

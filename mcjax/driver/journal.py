@@ -1,13 +1,16 @@
 """A run's use of a checkpoint: telling it from other runs, and saving at a sensible pace."""
 
 import contextlib
+import numbers
 import os
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
+from mcjax.core import random
 from mcjax.core.pytree import PyTree
 from mcjax.driver import identity, released, trees, witness
 from mcjax.driver.chains import Chains
@@ -127,6 +130,14 @@ class Journal:
                 f"Could not write checkpoint {self.checkpoint.path}: {error.strerror or error}. Its last "
                 "commit is intact; mend the cause and repeat the call to resume.",
             ) from error
+
+
+def resumed_key(key: Any, path: str | os.PathLike[str] | None) -> Any:
+    """The words of a key. If the checkpoint was begun when this seed gave other words, it keeps those."""
+    run = Checkpoint(path).settings() if path is not None and isinstance(key, numbers.Integral) else None
+    if run is not None and run.get("key") == released.seed_words(int(key)):
+        return np.array(run["key"], np.uint32)
+    return random.key_words(key)
 
 
 def earlier_choices(path: str | os.PathLike[str] | None) -> dict[str, Any]:

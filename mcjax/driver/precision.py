@@ -16,7 +16,7 @@ _ORDER = 5  # of the differences, which a smooth density hardly shows in
 # Spacings along a line, as shares of the way to another chain. The short one steps over no real feature,
 # and the long one crosses the stairs of a density that is rounded to a few values.
 _SHORT, _LONG = 0.004, 0.12
-_USE_FLOAT64 = 'Use float64: call jax.config.update("jax_enable_x64", True) at the start of a fresh session.'
+_USE_FLOAT64 = 'Use float64: call jax.config.update("jax_enable_x64", True) at the start of a new process.'
 
 
 def _remedy(dtype: np.dtype, otherwise: str) -> str:

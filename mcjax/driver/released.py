@@ -21,6 +21,10 @@ _KERNELS = {
 }
 
 
+def seed_words(seed: int) -> list[int]:
+    return [(seed >> 32 if seed >= 0 else 0) % 2**32, seed % 2**32]
+
+
 def digest(tree: PyTree) -> str:
     """A hash of a pytree's numbers and strings, and of the static fields that are not at their defaults."""
     hashed = hashlib.sha256()

@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from mcjax.core import checks, random
+from mcjax.core import checks
 from mcjax.core.kernel import as_kernel
 from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree
@@ -21,7 +21,7 @@ from mcjax.driver.collect import check_length, check_room, collect
 from mcjax.driver.diagnosis import diagnose
 from mcjax.driver.evidence import Evidence
 from mcjax.driver.identity import Contents
-from mcjax.driver.journal import open_journal
+from mcjax.driver.journal import open_journal, resumed_key
 from mcjax.driver.layout import as_devices
 from mcjax.driver.program import Job
 from mcjax.driver.result import Result
@@ -126,7 +126,7 @@ def run(
     (8, 100, 2)
     """
     began = time.monotonic()
-    kernel, key = as_kernel(kernel), random.key_words(key)
+    kernel, key = as_kernel(kernel), resumed_key(key, checkpoint)
     check_concrete("run", kernel, positions, key)
     check_outputs(record, stream)
     num_draws = checks.count("num_draws", num_draws)

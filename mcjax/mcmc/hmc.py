@@ -35,7 +35,7 @@ class HMCState(NamedTuple):
     gradient: ArrayTree
     momentum: jax.Array
     """The whitened momentum at the end of the last accepted trajectory. Only warm-up reads it."""
-    origin: jax.Array
+    origin: Any = None
     """The flat position from which the last step set out. Only warm-up reads it."""
 
 
@@ -46,7 +46,7 @@ class HMCInfo(NamedTuple):
     diverged: jax.Array
     energy: jax.Array
     num_gradients: jax.Array
-    left_support: jax.Array
+    left_support: Any = None  # the default lets an earlier release's pickles load
 
 
 @pytree_dataclass

@@ -39,7 +39,7 @@ class NUTSInfo(NamedTuple):
     energy: jax.Array
     tree_depth: jax.Array
     num_gradients: jax.Array
-    left_support: jax.Array
+    left_support: Any = None  # the default lets an earlier release's pickles load
 
 
 class _Candidate(NamedTuple):

@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from mcjax.adaptation.rule import Rule
-from mcjax.core import checks, random
+from mcjax.core import checks
 from mcjax.core.kernel import Kernel, LogDensity, as_kernel
 from mcjax.core.pytree import PyTree
 from mcjax.core.transforms import SelfConstrained
-from mcjax.driver.journal import earlier_choices
+from mcjax.driver.journal import earlier_choices, resumed_key
 from mcjax.driver.run import check_concrete, check_outputs
 from mcjax.driver.scan import Record
 from mcjax.driver.streaming import Stream
@@ -59,7 +59,7 @@ class Request:
             )
         if isinstance(self.logdensity, SelfConstrained) and self.constraints is not None:
             raise TypeError(f"{name} brings its own constraints. Drop constraints=.")
-        self.key = random.key_words(self.key)
+        self.key = resumed_key(self.key, self.checkpoint)
         check_concrete("sample", self.logdensity, self.position, self.key)
         check_outputs(self.record, self.stream)
         self.num_chains = checks.count("num_chains", self.num_chains)

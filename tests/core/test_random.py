@@ -64,12 +64,9 @@ def test_a_seed_is_the_key_that_jax_makes_of_it(dtype, offset):
             assert jax.jit(random.as_key)(seed) == jax.random.key(seed), seed
 
 
-@pytest.mark.parametrize("seed", [2**63, 2**64 + 1, -(2**63) - 1])
-def test_a_seed_that_jax_refuses_is_refused(seed):
-    with pytest.raises(OverflowError):
-        jax.random.key(seed)
-    with pytest.raises(ValueError, match="key is the seed .* 64-bit"):
-        random.as_key(seed)
+@pytest.mark.parametrize(("seed", "low_bits"), [(2**63, -(2**63)), (2**100 + 7, 7), (2**64 - 5, -5)])
+def test_a_seed_too_long_for_jax_means_its_low_bits(seed, low_bits):
+    np.testing.assert_array_equal(random.key_words(seed), jax.random.key_data(jax.random.key(low_bits)))
 
 
 @pytest.mark.parametrize("partitionable", [True, False])

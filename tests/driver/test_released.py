@@ -1,5 +1,6 @@
 """Checkpoints that the first release wrote open whole, resume, and still refuse another run."""
 
+import pickle
 import zipfile
 
 import jax
@@ -70,3 +71,27 @@ def test_it_resumes_from_every_stage(name, folders):
         for entry, mean in MEANS.items() if name.startswith("sample") else ():
             draws = result.draws[entry]
             assert np.all(np.abs(draws.mean((0, 1)) - mean) < 5 * mcjax.diagnostics.mcse_mean(draws)), entry
+
+
+def test_a_long_seed_resumes_with_the_words_that_the_release_made_of_it(tmp_path, float32):
+    """Without x64, JAX drops a seed's high bits, and the release kept them."""
+
+    def run(key, num_draws):
+        return mcjax.run(
+            mcjax.RandomWalk(lambda x: -x * x, 1.0), [0.0], key, num_draws=num_draws, checkpoint=tmp_path
+        )
+
+    run(np.array([5, 7], np.uint32), 2)
+    assert run(5 * 2**32 + 7, 4).resumed
+    with pytest.raises(mcjax.CheckpointError, match="`key` differs"):
+        run(6 * 2**32 + 7, 5)
+
+
+def test_pickled_results_open_and_their_kernels_run():
+    with zipfile.ZipFile(ARCHIVE) as archive:
+        results = pickle.loads(archive.read("results.pickle"))
+    for result in results.values():
+        assert result.summary()["mean"] == pytest.approx(result.draws.mean())
+        assert result.to_arviz().sample_stats["acceptance_rate"].shape == (4, 5)
+    more = mcjax.run(results["hmc"].kernel, results["hmc"].state.position, 0, num_draws=1).state
+    np.testing.assert_allclose(more.logdensity, more.position - np.exp(more.position))
