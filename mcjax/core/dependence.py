@@ -1,5 +1,6 @@
 """Which variables a function of a position and a key reads, and which of them its noise does."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from mcjax.core import random
+from mcjax.core.jaxprs import shape_of
 from mcjax.core.pytree import PyTree, named_leaves
 
 Names = frozenset[str]
@@ -51,8 +53,15 @@ def _follow(jaxpr: Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]:
     def look_up(variables: Sequence[Any]) -> list[Dependence]:
         return [known.get(v, Dependence()) if isinstance(v, Var) else Dependence() for v in variables]
 
+    pieces: dict[
+        Any, list[Any]
+    ] = {}  # of each concatenated vector, so that ravel(position)[0] reads one leaf
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, look_up(equation.invars)
+        if name == "concatenate" and len(shape_of(equation.outvars[0]).shape) == 1:
+            pieces[equation.outvars[0]] = equation.invars
+        elif name == "slice" and equation.invars[0] in pieces:
+            operands = look_up(_overlapped(pieces[equation.invars[0]], equation.params))
         if name in _CALLS:
             branches = [_follow(body, operands) for body in jaxprs_in_params(equation.params)]
             index = Dependence(operands[0].reads if name == "cond" else frozenset())
@@ -61,6 +70,13 @@ def _follow(jaxpr: Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]:
             results = [_apply(name, operands)] * len(equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))
     return look_up(jaxpr.outvars)
+
+
+def _overlapped(pieces: Sequence[Any], cut: dict[str, Any]) -> list[Any]:
+    ends = list(itertools.accumulate(piece.aval.size for piece in pieces))
+    (start,), (limit,) = cut["start_indices"], cut["limit_indices"]
+    spans = zip(pieces, [0, *ends], ends, strict=False)
+    return [piece for piece, first, end in spans if first < limit and start < end] or list(pieces)
 
 
 def _apply(name: str, operands: Sequence[Dependence]) -> Dependence:

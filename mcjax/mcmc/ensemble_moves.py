@@ -127,6 +127,8 @@ class EnsembleLangevin(EnsembleKernel):
     _: KW_ONLY
     adjusted: bool = static(default=True)
 
+    tunable = None  # its step suits any target, since the walkers set the scale
+
     _uses_gradient = True
     _noise = staticmethod(spread_noise)
 

@@ -91,8 +91,8 @@ class HMC(GradientKernel):
 
     def init(self, position: ArrayTree, key: PRNGKey) -> HMCState:
         state = super().init(position, key)
-        flat = ravel(state.position)
-        return HMCState(*state, momentum=jnp.zeros_like(flat), origin=flat)  # type: ignore[call-arg,misc]
+        blank = jnp.zeros_like(ravel(state.position))
+        return HMCState(*state, momentum=blank, origin=blank)  # type: ignore[call-arg,misc]
 
     def __call__(self, state: HMCState, key: PRNGKey) -> tuple[HMCState, HMCInfo]:
         momentum, (uniform, shortening) = parts.normal_and_uniform(key, ravel(state.position), 2)

@@ -55,7 +55,8 @@ class Request:
         if isinstance(self.logdensity, Kernel):
             raise TypeError(
                 f"logdensity is a kernel ({name}), but sample builds its own. Pass the density, and "
-                f"method=lambda logdensity: {name}(logdensity, ...); or use mcjax.warmup and mcjax.run."
+                f"method=lambda logdensity: {name}(logdensity, ...); or tune it with mcjax.warmup, and run "
+                "it with mcjax.run."
             )
         if isinstance(self.logdensity, SelfConstrained) and self.constraints is not None:
             raise TypeError(f"{name} brings its own constraints. Drop constraints=.")

@@ -58,6 +58,7 @@ def sample(
         thin: steps for each kept draw. By default, more than one when steps are cheap and correlated.
         record, stream, progress, checkpoint, devices: as for `run`.
 
+    >>> import jax
     >>> from mcjax.constraints import Positive
     >>> result = sample(lambda x: 2 * jax.numpy.log(x) - x, 1.0, 0, constraints=Positive())
     >>> result.draws.shape, round(float(result.draws.mean()), 1)

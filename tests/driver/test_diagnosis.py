@@ -148,12 +148,12 @@ def test_constants_are_no_fault(float32):
 def test_a_healthy_run_compiles_nothing_for_its_checks(float32, monkeypatch):
     seen = []
 
-    def watched(evidence, diagnose=mcjax.sampling.report.diagnose):
+    def watched(evidence, diagnose=mcjax.sampling.sample.diagnose):
         with compilations() as compiled:
             diagnose(evidence)
         seen.append(compiled)
 
-    monkeypatch.setattr(mcjax.sampling.report, "diagnose", watched)
+    monkeypatch.setattr(mcjax.sampling.sample, "diagnose", watched)
     assert not sampled(lambda x: stats.logistic.logpdf(x, 500, 30).sum(), np.zeros(3), "hmc")
     assert len(seen) == 1 and not seen[0]
 

@@ -24,9 +24,9 @@ def upgrade(monkeypatch):
     """Pass to a release in which a key gives other numbers."""
 
     def apply():
-        draw = random.normal_and_uniform
+        draw = random._variates
         monkeypatch.setattr(witness, "_sources", lambda: b"later")
-        monkeypatch.setattr(random, "normal_and_uniform", lambda k, *a: draw(random.fold_in(k, 1), *a))
+        monkeypatch.setattr(random, "_variates", lambda k, *a: draw(random.fold_in(k, 1), *a))
         compilation._programs.clear()  # as in a new process
         jax.clear_caches()
 
@@ -177,7 +177,7 @@ def test_sample_keeps_to_the_method_that_it_once_chose(tmp_path, monkeypatch):
         return mcjax.sample(log_gamma, np.zeros(2), 0, num_draws=num_draws, **options)
 
     first = sample(4)
-    monkeypatch.setattr(sys.modules["mcjax.sampling.sample"], "_FEWEST_FOR_HMC", 100)
+    monkeypatch.setattr(sys.modules["mcjax.sampling.request"], "_FEWEST_FOR_HMC", 100)
     later = sample(8)
     assert isinstance(later.kernel, mcjax.HMC)
     assert later.kernel.step_size == first.kernel.step_size

@@ -12,6 +12,7 @@ from scipy import stats
 
 import mcjax
 from mcjax.interop import NumPyroModel
+from tests.driver.tools import compilations
 from tests.interop.means import assert_mean
 
 COUNTS = np.array([4, 5, 1, 0, 3])
@@ -42,17 +43,10 @@ def test_draws_are_on_the_natural_scale(result):
 
 
 def test_new_data_is_used_and_compiles_nothing(result):
-    posterior, events = NumPyroModel(model, pd.Series(COUNTS + 3), num_parts=3, shape=3.0), []
-
-    def listen(event, *_, **__):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    posterior = NumPyroModel(model, pd.Series(COUNTS + 3), num_parts=3, shape=3.0)
+    with compilations() as seen:
         again = sample(posterior)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert not [event for event in events if "compile" in event]
+    assert not seen
     assert_mean(again.draws["rate"], 31 / 6)
 
 
