@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from mcjax.core.jaxprs import lift_constants
 from mcjax.core.pytree import PyTree, freeze, thaw
 
 # Primitives that only wrap a computation, and the parameter that holds it.
@@ -30,10 +31,15 @@ def retyped(function: Callable[..., jax.Array], data: PyTree, point: np.ndarray,
 
     Call the result under `jax.enable_x64`. It has no custom derivatives, so differentiate beforehand.
     """
-    frozen = freeze(data)
-    traced = jax.make_jaxpr(lambda frozen, point: function(thaw(frozen), point))(frozen, point)
-    leaves = zip(jax.tree.leaves(frozen), traced.in_avals, strict=False)
-    values = [_constant(leaf, aval, dtype) for leaf, aval in leaves]
+    leaves, structure = jax.tree.flatten(freeze(data))
+    traced, constants = lift_constants(
+        jax.make_jaxpr(lambda leaves, point: function(thaw(jax.tree.unflatten(structure, leaves)), point))(
+            leaves, point
+        )
+    )
+    values = [
+        _constant(value, v.aval, dtype) for value, v in zip(constants + leaves, traced.invars, strict=False)
+    ]
     return jax.tree_util.Partial(lambda values, point: _run(traced, dtype, *values, point)[0], values)
 
 

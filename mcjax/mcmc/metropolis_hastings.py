@@ -99,6 +99,6 @@ class MetropolisHastings(Kernel):
 
 
 def _reads(function: Callable[[ArrayTree], Any], position: ArrayTree) -> bool:
-    program = jax.make_jaxpr(function)(position).jaxpr
+    program = jax.make_jaxpr(lambda x: function(x))(position).jaxpr
     used = [*program.outvars, *(variable for equation in program.eqns for variable in equation.invars)]
     return not {*map(id, used)}.isdisjoint(map(id, program.invars))

@@ -344,3 +344,22 @@ def test_keys_and_strings_are_refused_as_numbers():
             mcjax.MALA(closed(X), value)
         with pytest.raises(TypeError, match="logdensity must return one real scalar"):
             slope(lambda x, value=value: value)
+
+
+@pytest.mark.parametrize("saves", [False, True])
+def test_a_troubled_run_leaves_jax_no_copy_of_the_data(saves, tmp_path, float32):
+    """JAX would reuse it for the changed array, and in float64 too. Nor may it wait for the collector."""
+    data = np.zeros(3)
+
+    def ridge(x):
+        return bowl(data, x[0] + x[1])
+
+    gc.disable()
+    try:
+        with pytest.warns(mcjax.SamplingWarning, match="improper"):
+            options = {"num_chains": 8, "num_draws": 50, "checkpoint": tmp_path if saves else None}
+            mcjax.sample(ridge, np.zeros(2), 0, method="mala", **options)
+        data[:] = 2
+        assert slope(closed(data))[-1] == pytest.approx(exact(2.0)[-1])
+    finally:
+        gc.enable()
