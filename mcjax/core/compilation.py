@@ -88,8 +88,7 @@ def abstract(tree: PyTree) -> PyTree:
                 f"JAX cannot take a {type(leaf).__name__} as data. Pass a dict of its numeric columns, such "
                 'as dict(frame[["x", "y"]]), or frame.to_numpy() for a matrix.'
             )
-        kind = jax.typeof(leaf)
-        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+        return tracing.shape_of(leaf)
 
     return jax.tree.map(describe, tree)
 

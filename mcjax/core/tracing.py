@@ -128,14 +128,14 @@ def put_functions(tree: PyTree, functions: list[Any]) -> PyTree:
     )
 
 
-def _describe(leaf: Any) -> jax.ShapeDtypeStruct:
+def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
     kind = jax.typeof(leaf)
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
 def _kind(leaf: Any) -> Any:
     """A leaf's type, without the mesh that it is on."""
-    shape = _describe(leaf)
+    shape = shape_of(leaf)
     return jax.core.ShapedArray(shape.shape, shape.dtype, weak_type=shape.weak_type)
 
 
@@ -150,7 +150,7 @@ class Form(NamedTuple):
         leaves, structure = jax.tree.flatten(tree)
         if not is_plain(structure):
             raise TypeError("Code passes in or out.")
-        return cls(structure, tuple((type(x), x) if type(x) in _SCALARS else _describe(x) for x in leaves))
+        return cls(structure, tuple((type(x), x) if type(x) in _SCALARS else shape_of(x) for x in leaves))
 
     def arrays(self, leaves: Any) -> list[Any]:
         return [x for x, own in zip(leaves, self.leaves, strict=True) if not isinstance(own, tuple)]
@@ -189,11 +189,11 @@ def _trace(function: Any, arguments: Form) -> Trace:
         )
 
     try:
-        closed, given = attempt(Form(structure, tuple(map(_describe, leaves))))
+        closed, given = attempt(Form(structure, tuple(map(shape_of, leaves))))
     except TypeError:
         if not any(isinstance(leaf, int) for leaf in leaves):
             raise
-        sizes = tuple((int, x) if isinstance(x, int) else _describe(x) for x in leaves)  # as in jnp.ones(n)
+        sizes = tuple((int, x) if isinstance(x, int) else shape_of(x) for x in leaves)  # as in jnp.ones(n)
         closed, given = attempt(Form(structure, sizes))
     jaxpr, constants = jaxprs.lift_constants(closed)
     jaxpr, scalars = jaxprs.lift_scalars(jaxpr)

@@ -10,13 +10,6 @@ from mcjax import parts
 from mcjax.parts import Hamiltonian, PhasePoint, pytree_dataclass, settle
 
 
-def has_failed(info: Any) -> Any:
-    """Whether a step had a trajectory that failed, for any of the reasons."""
-    if not hasattr(info, "left_support"):
-        return getattr(info, "diverged", False)
-    return info.nonfinite | info.diverged | info.left_support
-
-
 @pytree_dataclass
 class Leapfrog:
     """The velocity Verlet step: kick, drift, kick. Reversible, volume-preserving and second order.
