@@ -4,14 +4,15 @@ import mmap
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 
 from mcjax.core import checks
+from mcjax.core.pytree import PyTree
 from mcjax.driver import budget, trees
 from mcjax.driver.chains import MAX_STEPS, Chains, Schedule
 from mcjax.driver.journal import Journal
@@ -22,6 +23,15 @@ from mcjax.driver.result import Result, assemble
 _SEGMENT_SECONDS = 0.5
 _FEWEST_STEPS = 32  # unless they take ten times as long
 _SEGMENT_BYTES = 2**26  # of draws on their way to disk
+
+
+class Goal(Protocol):
+    """A reason to end a run before it has all its draws."""
+
+    def looks(self, num_draws: int) -> Iterable[int]:
+        """The numbers of draws, under `num_draws`, at which to ask."""
+
+    def is_met(self, draws: PyTree) -> bool: ...
 
 
 def _next_length(num_steps: int, seconds: float) -> float:
@@ -42,13 +52,16 @@ def check_room(chains: Chains, num_draws: int, journal: Journal | None) -> int:
     return draw_bytes
 
 
-def reserve(chains: Chains, num_draws: int) -> Callable[[], list[np.ndarray]]:
+def reserve(chains: Chains, num_draws: int, goal: Goal | None = None) -> Callable[[], list[np.ndarray]]:
     """Start making room for the draws, and return a function that waits for it.
 
     The system hands out pages at their first use, which for large runs rivals the cost of cheap steps.
-    A thread takes them now, on the core that tracing and compiling leave idle.
+    A thread takes them now, on the core that tracing and compiling leave idle. A run with a goal may never
+    need them.
     """
     arrays = chains.allocate(num_draws)
+    if goal is not None:
+        return lambda: arrays
 
     def touch() -> None:
         for array in arrays:
@@ -118,8 +131,9 @@ def collect(
     began: float,
     unwrap: Callable[[Any], Any] = lambda states: states,
     room: Callable[[], list[np.ndarray]] | None = None,
+    goal: Goal | None = None,
 ) -> Result:
-    """Run placed chains, or those that the journal saved, until each has `num_draws` draws.
+    """Run placed chains, or those that the journal saved, until each has `num_draws` draws or `goal` is met.
 
     `unwrap` picks the states to save and return, as the first leaves of the chains' own.
     The other leaves must not change. `room` is an earlier call of `reserve`.
@@ -128,9 +142,12 @@ def collect(
     longest = max(_SEGMENT_BYTES // max(check_room(chains, num_draws, journal), 1), 1)
     if journal is not None and "state" in journal.saved:
         _resume(chains, journal, schedule, num_draws, unwrap)
-    room = room or reserve(chains, 0 if journal else num_draws)
+    room = room or reserve(chains, 0 if journal else num_draws, goal)
     chains.program.compile()  # compiled here, so that the first segment's time is its own
     stored = room()
+    looks = set() if goal is None else set(map(schedule.steps_for, goal.looks(num_draws)))
+    if goal is not None and journal is not None and journal.saved.get("finished"):
+        looks.add(chains.progress.step)  # what an earlier call left may be enough already
 
     def snapshot(storable: bool = True) -> dict[str, Any]:
         now, states = chains.progress, unwrap(chains.states)
@@ -158,11 +175,27 @@ def collect(
             if journal is not None:
                 journal.save(snapshot, now=stop == total)
 
+    def in_memory() -> dict[str, PyTree]:
+        done = schedule.draws_by(chains.progress.step)
+        return jax.tree.unflatten(structure, [array[:, :done] for array in stored])
+
+    def is_met() -> bool:
+        if goal is None or not chains.layout.is_writer:  # it alone can read draws that are not yet committed
+            return False
+        return goal.is_met((in_memory() if journal is None else journal.checkpoint.draws())["draws"])
+
     try:
         with progress_bar(progress, "sampling", total, chains.progress.step) as show:
             length = 4.0
             while (step := chains.progress.step) < total:
-                stop, clock = min(step + max(int(length), 1), total), time.monotonic()
+                if step in looks and chains.layout.agree(is_met()):
+                    with uninterrupted():
+                        total = step
+                        if journal is not None:
+                            journal.save(snapshot, now=True)
+                    break
+                horizon = min((look for look in looks if look > step), default=total)
+                stop, clock = min(step + max(int(length), 1), horizon), time.monotonic()
                 if journal is not None:
                     stop = min(stop, schedule.steps_for(schedule.draws_by(step) + longest))
                 segment(stop)
@@ -178,9 +211,10 @@ def collect(
         checks.warn(f"Interrupted: the result holds the first {done:,} of {num_draws:,} draws.{resume}")
 
     last = snapshot(storable=False)
+    kept = in_memory()
     del chains.progress  # with many chains, a second copy of their states would set the peak of memory
-    if journal is None:
-        kept = jax.tree.unflatten(structure, [array[:, : last["num_draws"]] for array in stored])
-    else:
+    if journal is not None:
         kept = journal.draws(chains.program.stored) | {"resumed": bool(journal.saved)}
+    elif goal is not None:
+        kept = jax.tree.map(np.ascontiguousarray, kept)  # lets go of the room that was not needed
     return assemble(last, kept, chains.job.kernel, time.monotonic() - began)

@@ -26,11 +26,17 @@ def evidence_of(
     starts: PyTree,
     constrain: Callable[[PyTree], PyTree] | None,
     is_recorded: bool,
+    shortfall: list[Symptom] | None = None,
 ) -> Evidence:
-    """`init` and `starts` are as in `Evidence`, and `constrain` maps a position to the natural scale."""
+    """`init` and `starts` are as in `Evidence`, and `constrain` maps a position to the natural scale.
+
+    `shortfall` is the verdict on the caller's own `min_ess`, which replaces the usual floor.
+    """
     floats = {name: leaf for name, leaf in named_leaves(result.draws).items() if leaf.dtype.kind == "f"}
     symptoms = trouble.flagged(result, _AT_A_WALL)
     symptoms += symptoms_of(floats) if floats else trouble.streamed(result)
+    if shortfall is not None:
+        symptoms = [symptom for symptom in symptoms if symptom.kind != "few"] + shortfall
     if getattr(result.kernel, "num_leapfrog", 0) >= MOST_LEAPFROG:
         finding = f"Trajectories reached their limit: {MOST_LEAPFROG} steps of {result.kernel.step_size:.1e}"
         remedy = (

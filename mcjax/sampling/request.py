@@ -18,6 +18,7 @@ from mcjax.mcmc.hmc import HMC
 from mcjax.mcmc.langevin import MALA
 from mcjax.mcmc.nuts import NUTS
 from mcjax.mcmc.random_walk import RandomWalk
+from mcjax.sampling.stopping import goal_of
 
 _METHODS: dict[str, Callable[[LogDensity], Kernel]] = {
     "hmc": lambda logdensity: HMC(logdensity, 0.5, 1),
@@ -47,6 +48,7 @@ class Request:
     progress: bool | None
     checkpoint: str | os.PathLike[str] | None
     devices: Sequence[Any] | None
+    min_ess: float | None = None
     chosen: dict[str, Any] = dataclasses.field(default_factory=dict)
     """What the call left to mcjax. A resumed run keeps to the earlier choices."""
 
@@ -67,6 +69,7 @@ class Request:
         self.num_draws = checks.count("num_draws", self.num_draws)
         self.num_warmup = None if self.num_warmup is None else checks.count("num_warmup", self.num_warmup, 20)
         self.thin = None if self.thin is None else checks.count("thin", self.thin)
+        self.goal = goal_of(self.min_ess, keeps_draws=self.stream is None or self.record is not None)
         if hasattr(self.method, "init"):
             kind = self.method if isinstance(self.method, type) else type(self.method)
             raise TypeError(

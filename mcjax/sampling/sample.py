@@ -27,6 +27,7 @@ def sample(
     *,
     num_chains: int = 64,
     num_draws: int = 1000,
+    min_ess: float | None = None,
     constraints: Any = None,
     method: str | Callable[[LogDensity], Any] = "auto",
     num_warmup: int | None = None,
@@ -49,6 +50,8 @@ def sample(
             each unconstrained coordinate, or further where floats are too sparse for that.
         key: a JAX key or an integer seed.
         num_chains, num_draws: chains, and draws kept in each.
+        min_ess: stop once every quantity has this bulk and tail ESS and the chains agree. `num_draws` is
+            then the cap, and reaching it first gives a warning.
         constraints: one of `mcjax.constraints`, or a dict of them by entry. The density, `position` and
             the draws are then on the natural scale; `result.state` and `result.kernel` are unconstrained.
         method: "hmc", "nuts", "mala" or "random_walk" (which needs no gradient). "auto" is HMC with a
@@ -67,7 +70,7 @@ def sample(
     began = time.monotonic()
     request = Request(
         *(logdensity, position, key, num_chains, num_draws, constraints, method, num_warmup, metric),
-        *(target_acceptance, rules, thin, record, stream, progress, checkpoint, devices),
+        *(target_acceptance, rules, thin, record, stream, progress, checkpoint, devices, min_ess),
     )
     sampling = Sampling(request)
     with sampling.start() as states:

@@ -81,7 +81,7 @@ class Sampling:
         if request.checkpoint is None:
             check_room(outputs, request.num_draws, None)
         check_length(Schedule(0, request.thin or 1), request.num_draws)
-        self._room = reserve(outputs, request.num_draws if request.checkpoint is None else 0)
+        self._room = reserve(outputs, request.num_draws if request.checkpoint is None else 0, request.goal)
         states = starts.finite_states(self._init, self._centre, self._starts, self._start_key)
         with open_journal(request.checkpoint, outputs.layout, self._settings) as self._journal:
             if self._journal is not None:
@@ -109,13 +109,24 @@ class Sampling:
         check_length(schedule, request.num_draws)
         chains.place(states)
         result = collect(
-            chains, schedule, request.num_draws, request.progress, self._journal, 0, _unpaced, self._room
+            chains,
+            schedule,
+            request.num_draws,
+            request.progress,
+            self._journal,
+            0,
+            _unpaced,
+            self._room,
+            request.goal,
         )
         return dataclasses.replace(result, kernel=outcome.kernel, warmup=outcome)
 
     def evidence(self, result: Result) -> Evidence:
-        is_recorded = self._request.record is not None
-        return report.evidence_of(result, self._init, self._starts, self._natural.constrain, is_recorded)
+        request, constrain = self._request, self._natural.constrain
+        shortfall = request.goal and request.goal.symptoms(result, request.num_draws)
+        return report.evidence_of(
+            result, self._init, self._starts, constrain, request.record is not None, shortfall
+        )
 
     def present(self, result: Result) -> Result:
         """With its kernel and states in the constraints' own coordinates, if the kernel is one of ours."""

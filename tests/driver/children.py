@@ -33,7 +33,9 @@ def spread_out(path=None):
     """A run and a sample whose 7 and 9 chains divide evenly among no 2, 4 or 8 devices."""
     options = {"record": lambda state, info: state.position, "stream": mcjax.Stream(covariance=True)}
     run = mcjax.run(mcjax.NUTS(log_gamma, 0.3), STARTS, 0, num_draws=30, checkpoint=path, **options)
-    tuned = mcjax.sample(log_gamma, np.zeros(2), 0, num_chains=9, num_warmup=200, num_draws=500)
+    sizes = {"num_chains": 9, "num_warmup": 200, "num_draws": 5000, "min_ess": 2000}
+    tuned = mcjax.sample(log_gamma, np.zeros(2), 0, checkpoint=path and f"{path}-sampled", **sizes)
+    assert tuned.num_draws < 5000
     return {"draws": run.draws, "covariance": run.statistics.covariance, "sampled": tuned.draws}
 
 
