@@ -31,6 +31,7 @@ from mcjax.driver.streaming import Statistics, Stream
 from mcjax.mcmc.autoregressive import Autoregressive
 from mcjax.mcmc.barker import Barker
 from mcjax.mcmc.delayed_acceptance import DelayedAcceptance
+from mcjax.mcmc.delayed_rejection import DelayedRejectionHMC
 from mcjax.mcmc.elliptical_slice import EllipticalSlice
 from mcjax.mcmc.ensemble_moves import EnsembleLangevin, StretchMove, WalkMove
 from mcjax.mcmc.finite_gibbs import FiniteGibbs
@@ -65,6 +66,7 @@ __all__ = [
     "CheckpointError",
     "Cycle",
     "DelayedAcceptance",
+    "DelayedRejectionHMC",
     "EllipticalSlice",
     "EnsembleLangevin",
     "Estimate",

@@ -54,6 +54,10 @@ class _PacedLoop(Paced, LoopKernel):
 
     __call__ = LoopKernel.__call__
 
+    @property
+    def stride(self) -> int:  # type: ignore[override]
+        return self.kernel.stride
+
     def begin(self, state: PacedState, key: Key) -> PacedState:
         return state._replace(state=self._at(state).begin(state.state, key))
 

@@ -126,6 +126,9 @@ class LoopKernel(Kernel):
     do one unit of work (one density evaluation) and must make `done` true within a bound.
     """
 
+    stride: ClassVar[int] = 4
+    """Iterations between restarts under `run`. Restarting costs every chain, idling only those that ended."""
+
     def begin(self, state: Any, key: Key) -> Any:
         """The loop's variables, including any key that `iterate` needs. Keep it cheap."""
         raise NotImplementedError(f"{type(self).__name__} must define begin(state, key).")

@@ -17,8 +17,6 @@ from mcjax.core.pytree import PyTree, last_name, named_leaves, select, size
 from mcjax.driver.chains_last import vmap_last
 
 TROUBLE = ("nonfinite", "diverged", "exhausted", "collapsed", "inexact", "irreversible", "left_support")
-_TICKS = 4  # loop iterations between restarts: restarting costs every chain, idling only the finished ones
-
 _WIDTH = 64  # lanes on a core
 _NARROW = 256  # numbers in a state, below which a chain alone fills vector registers badly
 
@@ -40,7 +38,7 @@ def counted(info: Any) -> dict[str, jax.Array]:
     return {
         name: jnp.sum(leaf, dtype=jnp.int32)
         for name, leaf in named_leaves(info, root="info").items()
-        if last_name(name) in (*TROUBLE, "accepted", "num_gradients")
+        if last_name(name) in (*TROUBLE, "accepted", "num_gradients", "retried")
     }
 
 
@@ -147,7 +145,7 @@ def _advance_lane(
         )
         return lane, ended, record(state, info)
 
-    loops = jax.lax.fori_loop(0, _TICKS, lambda _, loops: vmap(tick)(loops), vmap(restarted)(lanes))
+    loops = jax.lax.fori_loop(0, kernel.stride, lambda _, loops: vmap(tick)(loops), vmap(restarted)(lanes))
     return vmap(settled)(lanes._replace(loop=loops))
 
 

@@ -14,6 +14,7 @@ from mcjax.parts import (
     GradientKernel,
     Hamiltonian,
     LogDensity,
+    PhasePoint,
     Tunable,
     pytree_dataclass,
     ravel,
@@ -95,8 +96,10 @@ class HMC(GradientKernel):
         return HMCState(*state, momentum=blank, origin=blank)  # type: ignore[call-arg,misc]
 
     def __call__(self, state: HMCState, key: PRNGKey) -> tuple[HMCState, HMCInfo]:
-        momentum, (uniform, shortening) = parts.normal_and_uniform(key, ravel(state.position), 2)
-        return self._move(state, momentum, shortening, uniform)
+        momentum, step_size, uniform = self._draw(state, key)
+        hamiltonian = self._hamiltonian(state)
+        first = hamiltonian.enter(state, momentum)
+        return self._decide(state, first, self._integrate(hamiltonian, first, step_size), uniform)
 
     def ways_to_couple(self) -> parts.Couplings:
         """By the same random numbers, which draw the chains together, but never to one point."""
@@ -106,25 +109,34 @@ class HMC(GradientKernel):
         """The short walk that follows each coupled trajectory, in which the chains can meet."""
         return RandomWalk(self.logdensity, self.step_size * MEETING_STEP, metric=self.metric)
 
-    def _move(
-        self, state: Any, momentum: jax.Array, shortening: jax.Array, uniform: jax.Array
-    ) -> tuple[HMCState, HMCInfo]:
-        hamiltonian = Hamiltonian(self.logdensity, self.metric, state.position)
-        step_size = jnp.asarray(self.step_size * (1 - self.jitter * shortening), momentum.dtype)
-        first = hamiltonian.enter(state, momentum)
-        last = parts.repeat(
+    def _hamiltonian(self, state: HMCState) -> Hamiltonian:
+        return Hamiltonian(self.logdensity, self.metric, state.position)
+
+    def _draw(self, state: HMCState, key: PRNGKey) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """A momentum, the jittered step size, and the uniform that decides."""
+        momentum, (uniform, shortening) = parts.normal_and_uniform(key, ravel(state.position), 2)
+        return momentum, jnp.asarray(self.step_size * (1 - self.jitter * shortening), momentum.dtype), uniform
+
+    def _integrate(self, hamiltonian: Hamiltonian, point: PhasePoint, step_size: jax.Array) -> PhasePoint:
+        return parts.repeat(
             self.num_leapfrog,
             lambda point: self.integrator(hamiltonian, point, step_size),
-            first,
+            point,
             remedy=_REMEDY,
         )
-        kinetic_fall = jnp.sum(momentum**2 - last.squared_momentum) / 2
+
+    def _decide(
+        self, state: HMCState, first: PhasePoint, last: PhasePoint, uniform: jax.Array
+    ) -> tuple[HMCState, HMCInfo]:
+        """Accept or reject the trajectory from `first` to `last`."""
+        hamiltonian = self._hamiltonian(state)
+        kinetic_fall = jnp.sum(first.momentum**2 - last.squared_momentum) / 2
         kinetic_fall = jnp.where(jnp.isfinite(kinetic_fall), kinetic_fall, jnp.nan)
         energy_error = first.logdensity - last.logdensity - kinetic_fall
         proposed = HMCState(*hamiltonian.leave(last), last.momentum, first.position)
         state, info = parts.accept(state._replace(origin=first.position), proposed, kinetic_fall, uniform)
         failure = last.explain(
-            info.nonfinite | ~(energy_error < hamiltonian.divergence), jnp.sum(momentum**2) / 2
+            info.nonfinite | ~(energy_error < hamiltonian.divergence), jnp.sum(first.momentum**2) / 2
         )
         return state, HMCInfo(
             accepted=info.accepted,

@@ -40,7 +40,7 @@ class PhasePoint(NamedTuple):
         """By coordinate. NaN where the gradient is not finite, so that no such point is ever accepted."""
         return jnp.where(jnp.isfinite(self.gradient), self.momentum**2, jnp.nan)
 
-    def explain(self, failed: jax.Array, first_kinetic: jax.Array) -> _Failure:
+    def explain(self, failed: jax.Array, first_kinetic: jax.Array | float) -> _Failure:
         """Why a trajectory that ended here `failed`: one of `nonfinite`, `diverged` and `left_support`.
 
         An unstable one gains a huge momentum on its way to overflow, and is then no evidence against the

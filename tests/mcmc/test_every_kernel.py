@@ -104,6 +104,10 @@ CASES = {
     "HMC": Case(
         mcjax.HMC(skewed, 0.7, 3, metric=METRIC, integrator=mcjax.GaussianFlow([-0.5, 0])), "reversible"
     ),
+    "DelayedRejectionHMC": Case(
+        mcjax.DelayedRejectionHMC(skewed, 2.5, 2, metric=METRIC, jitter=0.3, reduction=2, tolerance=2.0),
+        "reversible",
+    ),
     "NUTS": Case(mcjax.NUTS(skewed, 0.7, max_depth=3), "reversible"),
     "Independence": Case(
         mcjax.Independence(skewed, {"a": Gaussian(0.0, 4.0), "b": Gaussian([0.5], 3.0)}), "reversible"
