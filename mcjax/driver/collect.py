@@ -19,6 +19,7 @@ from mcjax.driver.journal import Journal
 from mcjax.driver.program import from_words, to_words
 from mcjax.driver.progress import progress_bar
 from mcjax.driver.result import Result, assemble
+from mcjax.driver.trail import Trail
 
 _SEGMENT_SECONDS = 0.5
 _FEWEST_STEPS = 32  # unless they take ten times as long
@@ -132,11 +133,12 @@ def collect(
     unwrap: Callable[[Any], Any] = lambda states: states,
     room: Callable[[], list[np.ndarray]] | None = None,
     goal: Goal | None = None,
+    trail: Trail | None = None,
 ) -> Result:
     """Run placed chains, or those that the journal saved, until each has `num_draws` draws or `goal` is met.
 
     `unwrap` picks the states to save and return, as the first leaves of the chains' own.
-    The other leaves must not change. `room` is an earlier call of `reserve`.
+    The other leaves must not change. `room` is an earlier call of `reserve`. `trail` is filled on the way.
     """
     total, structure = schedule.steps_for(num_draws), jax.tree.structure(chains.program.stored)
     longest = max(_SEGMENT_BYTES // max(check_room(chains, num_draws, journal), 1), 1)
@@ -148,6 +150,9 @@ def collect(
     looks = set() if goal is None else set(map(schedule.steps_for, goal.looks(num_draws)))
     if goal is not None and journal is not None and journal.saved.get("finished"):
         looks.add(chains.progress.step)  # what an earlier call left may be enough already
+    if trail is not None:
+        visits = {} if journal is None else journal.saved.get("trail", {})
+        trail.begin(unwrap(chains.program.state), chains.num_chains, visits)
 
     def snapshot(storable: bool = True) -> dict[str, Any]:
         now, states = chains.progress, unwrap(chains.states)
@@ -162,16 +167,23 @@ def collect(
             "moments": chains.moments,
             "products": now.products,
             "streamed": jax.tree.map(lambda leaf: np.zeros(leaf.shape, bool), streamed),
+            **({} if trail is None else {"trail": trail.visits}),
         }
 
-    def segment(stop: int) -> None:
-        first, last = schedule.draws_by(chains.progress.step), schedule.draws_by(stop)
+    def segment(stop: int, horizon: int) -> None:
+        """Go on to step `stop`, or to the trail's next visit if that is sooner."""
+        first = schedule.draws_by(chains.progress.step)
+        visit = trail and trail.next_visit(first, schedule.draws_by(horizon))
+        stop = min(stop, schedule.steps_for(visit)) if visit else stop
+        last = schedule.draws_by(stop)
         out = chains.allocate(last - first) if journal else [array[:, first:last] for array in stored]
         reached = chains.ahead(stop, schedule, out)
         with uninterrupted():
             if journal is not None:
                 journal.append(jax.tree.unflatten(structure, out))
             chains.progress = reached
+            if trail is not None and last == visit:
+                trail.visit(last, unwrap(chains.states))
             if journal is not None:
                 journal.save(snapshot, now=stop == total)
 
@@ -198,7 +210,8 @@ def collect(
                 stop, clock = min(step + max(int(length), 1), horizon), time.monotonic()
                 if journal is not None:
                     stop = min(stop, schedule.steps_for(schedule.draws_by(step) + longest))
-                segment(stop)
+                segment(stop, horizon)
+                stop = chains.progress.step
                 length = chains.layout.agree(_next_length(stop - step, time.monotonic() - clock))
                 show(stop)
     except KeyboardInterrupt:

@@ -12,6 +12,7 @@ import numpy as np
 from mcjax.core import checks
 from mcjax.driver.evidence import Evidence
 from mcjax.driver.improper import improper
+from mcjax.driver.neck import missed_neck
 from mcjax.driver.precision import coarse_grid, large_density, lost_in_float32, noisy_density
 
 CHECKS: tuple[Callable[[Evidence], str | None], ...] = (
@@ -20,6 +21,7 @@ CHECKS: tuple[Callable[[Evidence], str | None], ...] = (
     large_density,
     noisy_density,
     lost_in_float32,
+    missed_neck,
 )
 
 

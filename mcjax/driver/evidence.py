@@ -17,6 +17,7 @@ from mcjax.diagnostics.health import Symptom
 from mcjax.diagnostics.quantities import Quantities
 from mcjax.driver.result import Result
 from mcjax.driver.retyping import retyped
+from mcjax.driver.trail import Trail
 
 MOST_CHAINS = 64  # that the checks look at, so that their cost does not grow with the run
 _FEWEST_STEPS = 100  # in a shorter run standing still proves little, and a probe's cost would show
@@ -32,6 +33,7 @@ class Evidence:
         starts: where the chains began, before any warm-up.
         tuned: where they were when the kernel was frozen.
         natural: gives some values of each entry of the position on the user's scale, as (value, ...).
+        trail: some of the positions that the chains passed through, as `init` takes them.
     """
 
     result: Result
@@ -40,6 +42,7 @@ class Evidence:
     starts: PyTree
     tuned: PyTree
     natural: Callable[[], dict[str, np.ndarray]] = dict
+    trail: Trail | None = None
 
     def shows(self, *kinds: str) -> bool:
         return any(symptom.kind in kinds for symptom in self.symptoms)
@@ -82,23 +85,41 @@ class Evidence:
 
     def names(self, chosen: np.ndarray) -> str:
         """The coordinates in a mask, for a message."""
-        return Quantities(jax.tree.map(lambda leaf: leaf[:1, None], self.position)).list_some(chosen)
+        return Quantities(jax.tree.map(lambda leaf: leaf[:1, None], self.starts)).list_some(chosen)
 
     def levels(self, points: np.ndarray) -> np.ndarray:
         """The log density that the kernel caches at flat points, (..., d). This compiles nothing.
 
         A state with several, such as an ensemble's, gives their sum scaled to round as one of them does.
         """
-        flat, count = points.reshape(-1, points.shape[-1]), self.result.num_chains
-        unravel, found = unravel_like(jax.tree.map(lambda leaf: leaf[0], self.position)), []
+
+        def read(states: Any) -> np.ndarray:
+            levels = cached_levels(states).reshape(self.result.num_chains, -1)
+            return levels.sum(1, float, keepdims=True) / math.sqrt(levels.shape[1])
+
+        return self._cached(points.reshape(-1, points.shape[-1]), read, 1).reshape(points.shape[:-1])
+
+    def levels_and_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Both at (point, d), for a kernel whose states hold one of each. This compiles nothing."""
+
+        def read(states: Any) -> np.ndarray:
+            state = next(filter(_has_gradient, jax.tree.leaves(states, is_leaf=_has_gradient)))
+            return np.column_stack([state.logdensity, ravel(state.gradient, batch_axes=1)])
+
+        found = self._cached(points, read, 1 + points.shape[1]).astype(float)
+        return found[:, 0], found[:, 1:]
+
+    def _cached(self, flat: np.ndarray, read: Callable[[Any], np.ndarray], width: int) -> np.ndarray:
+        """`read` of the states that `init` makes at flat points, as (point, width)."""
+        count, found = self.result.num_chains, []
+        unravel = unravel_like(jax.tree.map(lambda leaf: leaf[0], self.starts))
         for start in range(0, len(flat), count):
             try:
                 states = self.init(unravel(flat[np.arange(start, start + count) % len(flat)]))
             except Exception:  # a density may refuse points that no chain proposed
-                return np.full(points.shape[:-1], np.nan)
-            levels = cached_levels(states).reshape(count, -1)
-            found.append(levels.sum(1, float) / math.sqrt(levels.shape[1]))
-        return np.concatenate(found)[: len(flat)].reshape(points.shape[:-1])
+                return np.full((len(flat), width), np.nan)
+            found.append(read(states))
+        return np.concatenate(found)[: len(flat)]
 
     def along(
         self, bases: np.ndarray, directions: np.ndarray, times: np.ndarray, dtype: Any, depth: float = np.inf
@@ -137,6 +158,10 @@ def rows(positions: PyTree) -> np.ndarray:
 def cached_levels(states: Any) -> np.ndarray:
     """The outermost log density that the states hold. Empty if they hold none."""
     return np.asarray(next(iter(entries(states, "logdensity")), ()))
+
+
+def _has_gradient(state: Any) -> bool:
+    return hasattr(state, "gradient")
 
 
 def _level(target: tuple[LogDensity, PyTree], point: jax.Array) -> jax.Array:

@@ -15,6 +15,7 @@ from mcjax.driver import trouble
 from mcjax.driver.evidence import MOST_CHAINS, Evidence
 from mcjax.driver.precision import is_coarse
 from mcjax.driver.result import Result
+from mcjax.driver.trail import Trail
 
 _AT_A_WALL = "Such a wall wastes steps, but the draws are valid. To sample faster, use constraints=."
 _NUM_VALUES = 64  # of each quantity, which is plenty to tell its spread from the grid of floats
@@ -27,8 +28,9 @@ def evidence_of(
     constrain: Callable[[PyTree], PyTree] | None,
     is_recorded: bool,
     shortfall: list[Symptom] | None = None,
+    trail: Trail | None = None,
 ) -> Evidence:
-    """`init` and `starts` are as in `Evidence`, and `constrain` maps a position to the natural scale.
+    """`init`, `starts` and `trail` are as in `Evidence`. `constrain` maps a position to the natural scale.
 
     `shortfall` is the verdict on the caller's own `min_ess`, which replaces the usual floor.
     """
@@ -61,7 +63,7 @@ def evidence_of(
         last = jax.tree.map(lambda leaf: leaf[:MOST_CHAINS], result.state.position)
         return named_leaves(jax.device_get(compiled(_each, constrain, last)))
 
-    evidence = Evidence(result, symptoms, init, starts, result.warmup.positions, natural)
+    evidence = Evidence(result, symptoms, init, starts, result.warmup.positions, natural, trail)
     return trouble.completed(evidence)
 
 

@@ -24,6 +24,7 @@ from mcjax.driver.identity import Contents
 from mcjax.driver.journal import Journal, open_journal
 from mcjax.driver.program import Job
 from mcjax.driver.result import Result
+from mcjax.driver.trail import Trail
 from mcjax.sampling import anchors, released, report, starts, thinning, tuning
 from mcjax.sampling.request import Request
 
@@ -72,6 +73,7 @@ class Sampling:
         )
         self._init = self._session.chains.initial_states
         self._journal: Journal | None = None
+        self._trail = Trail()
 
     @contextlib.contextmanager
     def start(self) -> Iterator[PacedState]:
@@ -118,6 +120,7 @@ class Sampling:
             _unpaced,
             self._room,
             request.goal,
+            self._trail,
         )
         return dataclasses.replace(result, kernel=outcome.kernel, warmup=outcome)
 
@@ -125,7 +128,7 @@ class Sampling:
         request, constrain = self._request, self._natural.constrain
         shortfall = request.goal and request.goal.symptoms(result, request.num_draws)
         return report.evidence_of(
-            result, self._init, self._starts, constrain, request.record is not None, shortfall
+            result, self._init, self._starts, constrain, request.record is not None, shortfall, self._trail
         )
 
     def present(self, result: Result) -> Result:
