@@ -5,17 +5,15 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from mcjax.core import random
-from mcjax.core.jaxprs import shape_of
+from mcjax.core.jaxprs import called, constants_first, interpret
 from mcjax.core.pytree import PyTree, named_leaves
 
 Names = frozenset[str]
 
-_KEY: Names = frozenset({""})  # no variable has this name
-_CALLS = ("jit", "pjit", "cond", "custom_jvp_call")
+KEY = ""  # no variable has this name
 # These join nothing: they move numbers about, or guard against a value, as in where(value == -inf, ...).
 _NEUTRAL = ("convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "neg", "select_n", "eq", "and")
 
@@ -28,12 +26,22 @@ class Dependence(NamedTuple):
     noisy_factors: Names = frozenset()
 
 
+def followed(function: Callable[..., PyTree], names: Sequence[str], *arguments: PyTree) -> PyTree:
+    """The function's result with a `Dependence` for each leaf, given a name for each of the arguments'.
+
+    It is read off the function's trace, in which an array counts whole and nothing cancels.
+    """
+    closed, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*arguments)
+    jaxpr, _ = dce_jaxpr(constants_first(closed), [True] * len(closed.out_avals), instantiate=True)
+    inputs = [Dependence()] * len(closed.consts) + [Dependence(frozenset({name})) for name in names]
+    return jax.tree.unflatten(jax.tree.structure(shapes), _follow(jaxpr, inputs))
+
+
 def dependence(function: Callable[[PyTree, random.Key], Any], position: PyTree) -> Dependence:
-    """From the function's trace, in which an array counts whole and nothing cancels."""
-    traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(position, random.as_key(0)).jaxpr
-    jaxpr, _ = dce_jaxpr(traced, [True] * len(traced.outvars), instantiate=True)
-    inputs = [*(Dependence(frozenset({name})) for name in named_leaves(position)), Dependence(_KEY)]
-    return Dependence(*(names - _KEY for names in _joined(_follow(jaxpr, inputs))))
+    """Of all that the function returns, on the variables."""
+    names = [*named_leaves(position), KEY]
+    found = followed(lambda x, key: jax.tree.leaves(function(x, key)), names, position, random.as_key(0))
+    return Dependence(*(names - {KEY} for names in _joined(found)))
 
 
 def untouched(function: Callable[[PyTree, random.Key], PyTree], position: PyTree) -> Names:
@@ -47,33 +55,27 @@ def _joined(values: Sequence[Dependence]) -> Dependence:
     return Dependence(*(frozenset().union(*column) for column in zip(*values, strict=True)))
 
 
-def _follow(jaxpr: Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]:
-    known = dict(zip(jaxpr.invars[::-1], inputs[::-1], strict=False))  # a branch is not given the index
+def _follow(jaxpr: Any, inputs: Sequence[Dependence]) -> list[Dependence]:
+    pieces = {}  # of each concatenated vector, so that ravel(position)[0] reads one leaf
 
-    def look_up(variables: Sequence[Any]) -> list[Dependence]:
-        return [known.get(v, Dependence()) if isinstance(v, Var) else Dependence() for v in variables]
+    def apply(equation: Any, *operands: Dependence) -> list[Dependence]:
+        name, params = equation.primitive.name, equation.params
+        if (body := called(equation)) is not None:
+            return _follow(body, operands)
+        if name == "cond":
+            branches = [_follow(branch, operands[1:]) for branch in params["branches"]]
+            return [_joined([Dependence(operands[0].reads), *each]) for each in zip(*branches, strict=True)]
+        if name == "concatenate" and equation.outvars[0].aval.ndim == 1:
+            pieces[id(equation.outvars[0])] = [atom.aval.size for atom in equation.invars], operands
+        elif name == "slice" and id(equation.invars[0]) in pieces:
+            return [_apply(name, _overlapped(*pieces[id(equation.invars[0])], params))]
+        return [_apply(name, operands)] * len(equation.outvars)
 
-    pieces: dict[
-        Any, list[Any]
-    ] = {}  # of each concatenated vector, so that ravel(position)[0] reads one leaf
-    for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, look_up(equation.invars)
-        if name == "concatenate" and len(shape_of(equation.outvars[0]).shape) == 1:
-            pieces[equation.outvars[0]] = equation.invars
-        elif name == "slice" and equation.invars[0] in pieces:
-            operands = look_up(_overlapped(pieces[equation.invars[0]], equation.params))
-        if name in _CALLS:
-            branches = [_follow(body, operands) for body in jaxprs_in_params(equation.params)]
-            index = Dependence(operands[0].reads if name == "cond" else frozenset())
-            results = [_joined([index, *each]) for each in zip(*branches, strict=True)]
-        else:
-            results = [_apply(name, operands)] * len(equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return look_up(jaxpr.outvars)
+    return interpret(jaxpr, inputs, apply, lambda value, aval: Dependence())
 
 
-def _overlapped(pieces: Sequence[Any], cut: dict[str, Any]) -> list[Any]:
-    ends = list(itertools.accumulate(piece.aval.size for piece in pieces))
+def _overlapped(sizes: list[int], pieces: Sequence[Dependence], cut: dict[str, Any]) -> list[Dependence]:
+    ends = list(itertools.accumulate(sizes))
     (start,), (limit,) = cut["start_indices"], cut["limit_indices"]
     spans = zip(pieces, [0, *ends], ends, strict=False)
     return [piece for piece, first, end in spans if first < limit and start < end] or list(pieces)
@@ -81,7 +83,7 @@ def _overlapped(pieces: Sequence[Any], cut: dict[str, Any]) -> list[Any]:
 
 def _apply(name: str, operands: Sequence[Dependence]) -> Dependence:
     reads, terms, factors = joined = _joined(operands)
-    whole = reads if reads >= _KEY else frozenset()
+    whole = reads if KEY in reads else frozenset()
     is_product = name in ("mul", "div")
     if name in _NEUTRAL or (is_product and not all(operand.reads for operand in operands)):
         return joined

@@ -15,6 +15,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprTypeError, Literal, Var, check_jaxpr
 
 _RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
+_CALLS = ("jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call")
 _FORMULA = (0, 0.5, 1, 2, np.inf)  # XLA simplifies by these, as in x ** 2.0 and x / 1.0, so they stay
 _MOST_SCALARS = 64  # more come from an unrolled Python loop, and would swell every call
 
@@ -38,6 +39,34 @@ def bind(equation: Any, *inputs: Any) -> list[Any]:
     return list(outputs) if equation.primitive.multiple_results else [outputs]
 
 
+def called(equation: Any) -> Any:
+    """The jaxpr inside an equation that only wraps it, at most with a rule for its derivative; or None."""
+    params = equation.params
+    return params.get("jaxpr", params.get("call_jaxpr")) if equation.primitive.name in _CALLS else None
+
+
+def interpret(
+    jaxpr: Any,
+    inputs: Sequence[Any],
+    apply: Callable[..., Sequence[Any]],
+    constant: Callable[[Any, Any], Any] = lambda value, aval: value,
+) -> list[Any]:
+    """A jaxpr's outputs, if `apply(equation, *inputs)` gives an equation's. The values may be of any kind.
+
+    `constant(value, aval)` makes one from a literal, or from a constant of a closed jaxpr.
+    """
+    jaxpr, constants = opened(jaxpr)
+    known = {v: constant(value, v.aval) for v, value in zip(jaxpr.constvars, constants, strict=True)}
+    known.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return constant(atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        known.update(zip(equation.outvars, apply(equation, *map(read, equation.invars)), strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
 def shape_of(variable: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype, weak_type=variable.aval.weak_type)
 
@@ -47,6 +76,11 @@ def with_inputs(jaxpr: Any, inputs: Sequence[Any], **changes: Any) -> Any:
     return jaxpr.replace(
         constvars=[], invars=list(inputs), debug_info=jaxpr.debug_info.with_unknown_names(), **changes
     )
+
+
+def constants_first(closed: Any) -> Any:
+    """A closed jaxpr as one that takes its constants, then its inputs."""
+    return with_inputs(closed.jaxpr, [*closed.jaxpr.constvars, *closed.jaxpr.invars])
 
 
 def read_by(equations: Sequence[Any], outputs: Sequence[Any] = ()) -> set[Any]:
@@ -70,19 +104,12 @@ def _buries_data(equation: Any) -> bool:
 
 def _surfaced(closed: Any, *inputs: Any) -> list[Any]:
     """Evaluate, undoing each `jit` that has constants of its own, so that the trace around sees them."""
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
-
-    def read(variables: list[Any]) -> list[Any]:
-        return [v.val if isinstance(v, Literal) else values[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        evaluate = _rebuilt if _buries_data(equation) else bind
-        values.update(zip(equation.outvars, evaluate(equation, *read(equation.invars)), strict=True))
-    return read(jaxpr.outvars)
+    return interpret(closed, inputs, _rebuilt)
 
 
 def _rebuilt(equation: Any, *inputs: Any) -> list[Any]:
+    if not _buries_data(equation):
+        return bind(equation, *inputs)
     name, params = equation.primitive.name, equation.params
     bodies = [functools.partial(_surfaced, body) for body in _bodies(equation)]
     if name == "jit":
@@ -143,8 +170,7 @@ def lift_constants(closed: Any) -> tuple[Any, list[Any]]:
     _check_constants(closed)
     if any(map(_buries_data, closed.jaxpr.eqns)):
         closed = jax.make_jaxpr(functools.partial(_surfaced, closed))(*map(shape_of, closed.jaxpr.invars))
-    data = list(map(fresh, closed.consts))
-    return with_inputs(closed.jaxpr, [*closed.jaxpr.constvars, *closed.jaxpr.invars]), data
+    return constants_first(closed), list(map(fresh, closed.consts))
 
 
 def lift_scalars(jaxpr: Any) -> tuple[Any, list[Any]]:

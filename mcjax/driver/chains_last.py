@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Literal, Primitive
+from jax.extend.core import Primitive
+
+from mcjax.core import jaxprs
 
 # Anything not named here goes through jax.vmap, so an omission costs only speed.
 _ELEMENTWISE = """
@@ -20,7 +22,7 @@ _ELEMENTWISE = """
     max min mul ne neg not or pow rem select_n shift_left shift_right_arithmetic shift_right_logical sign
     sqrt square sub tanh xor
 """.split()  # noqa: SIM905
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_INLINED = ("jit", "custom_jvp_call")
 # These give a batched result for any batched operand, which saves asking.
 _PLAIN = {p for p in vars(lax).values() if isinstance(p, Primitive) and not p.multiple_results}
 
@@ -51,7 +53,7 @@ def _are_batched(arrays: list[Any]) -> list[bool]:
     return found
 
 
-def _by_vmap(function: Callable[..., list[Any]], inputs: list[_Value]) -> list[_Value]:
+def _by_vmap(function: Callable[..., list[Any]], inputs: Sequence[_Value]) -> list[_Value]:
     """`jax.vmap`, with each result left unbatched if it is. A `cond` on such a result takes one branch."""
     batched: list[bool] = []
 
@@ -66,32 +68,17 @@ def _by_vmap(function: Callable[..., list[Any]], inputs: list[_Value]) -> list[_
     return [_Value(next(parts[varies]), varies) for varies in batched]
 
 
-def _apply(jaxpr: Any, equation: Any, inputs: list[_Value], size: int) -> list[_Value]:
+def _apply(size: int, equation: Any, *inputs: _Value) -> list[_Value]:
     name, params = equation.primitive.name, equation.params
-    if name in _CALLS:
-        called = params[_CALLS[name]]
-        return _evaluate(called.jaxpr, called.consts, inputs, size)
-
-    def unbatched(*arrays: Any) -> list[Any]:
-        # Literals are already inside the equation, and a variable may appear in it twice.
-        bound = {
-            v: array for v, array in zip(equation.invars, arrays, strict=True) if not isinstance(v, Literal)
-        }
-        alone = jaxpr.replace(
-            constvars=[],
-            invars=list(bound),
-            outvars=equation.outvars,
-            eqns=[equation],
-            debug_info=jaxpr.debug_info.with_unknown_names(),
-        )
-        return jax.core.eval_jaxpr(alone, [], *bound.values())
-
+    if name in _INLINED:
+        return _evaluate(jaxprs.called(equation), inputs, size)
+    unbatched = functools.partial(jaxprs.bind, equation)
     arrays: list[Any] = [value.array for value in inputs]
     if not any(value.batched for value in inputs):
         return [_Value(output, False) for output in unbatched(*arrays)]
     shape = equation.outvars[0].aval.shape if equation.outvars else ()
     if name in _ELEMENTWISE:
-        outputs = [equation.primitive.bind(*(_spread(value, shape, size) for value in inputs), **params)]
+        outputs = unbatched(*(_spread(value, shape, size) for value in inputs))
     elif name == "broadcast_in_dim":
         outputs = [
             lax.broadcast_in_dim(arrays[0], (*shape, size), (*params["broadcast_dimensions"], len(shape)))
@@ -108,34 +95,24 @@ def _apply(jaxpr: Any, equation: Any, inputs: list[_Value], size: int) -> list[_
     return [_Value(output, True) for output in outputs]
 
 
-def _evaluate(jaxpr: Any, constants: Sequence[Any], arguments: Sequence[_Value], size: int) -> list[_Value]:
-    known = {v: _Value(constant, False) for v, constant in zip(jaxpr.constvars, constants, strict=True)}
-    known.update(zip(jaxpr.invars, arguments, strict=True))
-
-    def read(variable: Any) -> _Value:
-        return _Value(variable.val, False) if isinstance(variable, Literal) else known[variable]
-
-    for equation in jaxpr.eqns:
-        outputs = _apply(jaxpr, equation, list(map(read, equation.invars)), size)
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+def _evaluate(jaxpr: Any, inputs: Sequence[_Value], size: int) -> list[_Value]:
+    return jaxprs.interpret(jaxpr, inputs, functools.partial(_apply, size), lambda x, _: _Value(x, False))
 
 
 def _is_pure(jaxpr: Any) -> bool:
     """Whether equations pass each other nothing but arrays, so that each can be batched alone."""
     kinds = (v.aval for equation in jaxpr.eqns for v in (*equation.invars, *equation.outvars))
-    inlined = (e.params[_CALLS[e.primitive.name]].jaxpr for e in jaxpr.eqns if e.primitive.name in _CALLS)
+    inlined = (jaxprs.called(e).jaxpr for e in jaxpr.eqns if e.primitive.name in _INLINED)
     are_arrays = all(isinstance(kind, jax.core.ShapedArray) for kind in kinds)
     return not jaxpr.effects and are_arrays and all(map(_is_pure, inlined))
 
 
 def _batch(jaxpr: Any, num_constants: int, size: int) -> Callable[..., list[Any]]:
-    """A function of the jaxpr's constants, then of its arguments with the chains last."""
+    """The jaxpr as a function of its first inputs as they are, then of the rest with the chains last."""
 
     @jax.custom_jvp
     def batched(*arrays: Any) -> list[Any]:
-        arguments = [_Value(array, True) for array in arrays[num_constants:]]
-        outputs = _evaluate(jaxpr, arrays[:num_constants], arguments, size)
+        outputs = _evaluate(jaxpr, [_Value(x, i >= num_constants) for i, x in enumerate(arrays)], size)
         return [_spread(value, v.aval.shape, size) for value, v in zip(outputs, jaxpr.outvars, strict=True)]
 
     def derivative(arrays: Any, tangents: Any) -> Any:
@@ -144,7 +121,7 @@ def _batch(jaxpr: Any, num_constants: int, size: int) -> Callable[..., list[Any]
 
         def plain(moved: dict[int, Any]) -> list[Any]:
             new = [moved.get(i, array) for i, array in enumerate(arrays)]
-            single = functools.partial(jax.core.eval_jaxpr, jaxpr, new[:num_constants])
+            single = functools.partial(jax.core.eval_jaxpr, jaxpr, [], *new[:num_constants])
             return jax.vmap(single, -1, -1)(*new[num_constants:])
 
         return jax.jvp(plain, ({i: arrays[i] for i in moving},), (moving,))
@@ -170,7 +147,7 @@ def vmap_last(function: Callable[..., Any]) -> Callable[..., Any]:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*jax.tree.map(one_chain, arguments))
         if not _is_pure(closed.jaxpr):
             return plain(*arguments)
-        outputs = _batch(closed.jaxpr, len(closed.consts), kinds[0].shape[-1])(*closed.consts, *leaves)
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        batched = _batch(jaxprs.constants_first(closed), len(closed.consts), kinds[0].shape[-1])
+        return jax.tree.unflatten(jax.tree.structure(shapes), batched(*closed.consts, *leaves))
 
     return mapped

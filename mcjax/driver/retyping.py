@@ -12,18 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from mcjax.core.jaxprs import lift_constants
+from mcjax.core.jaxprs import called, interpret, lift_constants
 from mcjax.core.pytree import PyTree, freeze, thaw
-
-# Primitives that only wrap a computation, and the parameter that holds it.
-_CALLS = {
-    "jit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "checkpoint": "jaxpr",
-    "remat2": "jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
 
 
 def retyped(function: Callable[..., jax.Array], data: PyTree, point: np.ndarray, dtype: Any) -> Callable:
@@ -63,22 +53,13 @@ def _parameter(value: Any, dtype: Any) -> Any:
 
 
 def _run(traced: Any, dtype: Any, *arguments: Any) -> list[Any]:
-    jaxpr = getattr(traced, "jaxpr", traced)
-    constants = zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True)
-    values = {name: _constant(value, name.aval, dtype) for name, value in constants}
-    values.update(zip(jaxpr.invars, arguments, strict=True))
-
-    def read(atom: Any) -> Any:
-        return _constant(atom.val, atom.aval, dtype) if isinstance(atom, core.Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        primitive, inputs = equation.primitive, list(map(read, equation.invars))
-        if primitive.name in _CALLS:
-            outputs = _run(equation.params[_CALLS[primitive.name]], dtype, *inputs)
-        elif primitive.name.endswith(("callback", "ffi_call")):
+    def apply(equation: Any, *inputs: Any) -> list[Any]:
+        primitive = equation.primitive
+        if (body := called(equation)) is not None:
+            return _run(body, dtype, *inputs)
+        if primitive.name.endswith(("callback", "ffi_call")):
             raise TypeError("Code outside JAX has only its own precision.")
-        else:
-            outputs = primitive.bind(*inputs, **{k: _parameter(v, dtype) for k, v in equation.params.items()})
-            outputs = outputs if primitive.multiple_results else [outputs]
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+        outputs = primitive.bind(*inputs, **{k: _parameter(v, dtype) for k, v in equation.params.items()})
+        return outputs if primitive.multiple_results else [outputs]
+
+    return interpret(traced, arguments, apply, lambda value, aval: _constant(value, aval, dtype))

@@ -20,6 +20,7 @@ from jax.extend.core import Literal
 
 from mcjax.core import random
 from mcjax.core.compilation import compiled
+from mcjax.core.dependence import KEY, Dependence, followed
 from mcjax.core.pytree import PyTree
 from mcjax.driver import trees
 from mcjax.driver.chains import Chains, Schedule
@@ -225,21 +226,15 @@ class Examination:
         return self._named(jax.device_get(effects))
 
     @functools.cached_property
-    def _needs(self) -> dict[str, frozenset[str]]:
-        """For each output, the inputs that it may depend on, the key among them."""
+    def _needs(self) -> dict[str, Dependence]:
+        """For each output, the inputs that it may read, the key among them."""
         names, values, like = self._inputs
 
         def outputs(values: list[Any], key: Any) -> Named:
             return self._named(_effects(self._chains.job, from_words(values, like), key))
 
         with jax.disable_jit(False):
-            traced, shapes = jax.make_jaxpr(outputs, return_shape=True)(values, self._key)
-        needs = {id(v): frozenset([n]) for v, n in zip(traced.jaxpr.invars, [*names, "key"], strict=True)}
-        for equation in traced.jaxpr.eqns:
-            union = frozenset[str]().union(*(needs.get(id(v), ()) for v in equation.invars))
-            needs.update(dict.fromkeys(map(id, equation.outvars), union))
-        pairs = zip(sorted(shapes), traced.jaxpr.outvars, strict=True)
-        return {name: needs.get(id(v), frozenset()) for name, v in pairs}
+            return followed(outputs, [*names, KEY], values, self._key)
 
     def witness(self) -> dict[str, Any]:
         names, values, _ = self._inputs
@@ -291,7 +286,8 @@ class Examination:
         return all(
             _alike(old[name][met], now[name][met], _STEP_DIGITS)
             for name in names
-            if name.endswith("/logdensity") and "key" not in self._needs["start" + name.removeprefix("state")]
+            if name.endswith("/logdensity")
+            and KEY not in self._needs["start" + name.removeprefix("state")].reads
         )
 
     def _has_data(self, then: np.ndarray) -> bool:
@@ -305,7 +301,7 @@ class Examination:
         values = [inputs[name] if name in known else x for name, x in zip(names, own, strict=True)]
         now = self._outputs(values)
         nudged = [self._outputs([_nudged(x, attempt) for x in values]) for attempt in range(_NUM_NUDGES)]
-        for name in (name for name in outputs if name in now and self._needs[name] <= known):
+        for name in (name for name in outputs if name in now and self._needs[name].reads <= known):
             if not _alike(outputs[name], now[name], _VALUE_DIGITS, tuple(near[name] for near in nudged)):
                 return name.partition("/")[0]
         return None
