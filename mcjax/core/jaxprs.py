@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import re
 import types
 import weakref
 from collections.abc import Callable, Sequence
@@ -31,6 +32,11 @@ def is_jaxpr(value: Any) -> bool:
 def opened(value: Any) -> tuple[Any, list[Any]]:
     """A jaxpr, closed or not, and its constants."""
     return (value.jaxpr, list(value.consts)) if isinstance(value, ClosedJaxpr) else (value, [])
+
+
+def as_text(jaxpr: Any) -> str:
+    """Its equations, without the values of its arrays or the addresses of its functions."""
+    return re.sub(r" at 0x\w+", "", str(jaxpr))
 
 
 def bind(equation: Any, *inputs: Any) -> list[Any]:

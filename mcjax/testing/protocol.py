@@ -1,9 +1,8 @@
 """Whether a kernel follows the protocol that `run` and the combinators rely on."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import chex
 import jax
@@ -12,21 +11,18 @@ import numpy as np
 
 from mcjax.core import checks, random
 from mcjax.core.compilation import compiled
+from mcjax.core.jaxprs import as_text
 from mcjax.core.kernel import Kernel, as_kernel
-from mcjax.core.pytree import PyTree, named_leaves
+from mcjax.core.pytree import PyTree, last_name, named_leaves
 from mcjax.core.random import Key
+from mcjax.core.tunable import setting
+from mcjax.driver.block import counted
+from mcjax.driver.trees import plain
 from mcjax.testing.experiment import key_table, position_of
 from mcjax.testing.report import NEVER_MOVES, Report
 
 _NUM_CHAINS = 8
-
-
-@runtime_checkable
-class _Judged(Protocol):
-    """An info that warm-up can tune by."""
-
-    accepted: jax.Array
-    acceptance_probability: jax.Array
+_CHANCE = "acceptance_probability"
 
 
 class _Fault(Exception):
@@ -51,7 +47,8 @@ def check_kernel(kernel: Any, position: PyTree, key: Key | int, *, num_steps: in
     - They are pure: no hidden state, no randomness but the key's, no host callback, no changed argument.
     - A step keeps the state's structure, shapes and dtypes, and `init` keeps the position.
     - Caches are true: after every step, `refresh` recomputes what the state holds.
-    - An `acceptance_probability` in the info is floating, and shaped like `accepted`.
+    - At any depth of the info, an `acceptance_probability` is a float in [0, 1], shaped like `accepted`.
+      That, `num_gradients` and the trouble flags are booleans or counts.
     - The chain moves, and stays finite.
 
     >>> import mcjax
@@ -95,7 +92,7 @@ def _check_traces(kernel: Kernel, position: PyTree, key: Key) -> None:
     with _attempt("Under jit, init"):
         state = _trace_twice("init", kernel.init, position, key)
     with _attempt("Under jit, a step"):
-        stepped, info = _trace_twice("A step", step, state, key)
+        stepped, _ = _trace_twice("A step", step, state, key)
     if not hasattr(state, "position") and not _same_structure(state, position):
         raise _Fault("The state has no `position` field. Make it a NamedTuple that has one.")
     before, after = _describe(state), _describe(stepped)
@@ -104,15 +101,6 @@ def _check_traces(kernel: Kernel, position: PyTree, key: Key) -> None:
         raise _Fault(f"A step must keep the state's shapes and dtypes, but changed {details}.")
     if not _same_structure(state, stepped):
         raise _Fault("A step must return a state of the same type and structure as init's.")
-    if isinstance(info, _Judged):
-        try:
-            chex.assert_type(info.acceptance_probability, float)
-            chex.assert_equal_shape([info.acceptance_probability, info.accepted])
-        except AssertionError as error:
-            raise _Fault(
-                "info.acceptance_probability must be floating, with the shape of info.accepted, but is "
-                f"{info.acceptance_probability}. Check the order of the info's fields."
-            ) from error
 
 
 def _trace_twice(what: str, function: Any, *arguments: Any) -> Any:
@@ -121,12 +109,10 @@ def _trace_twice(what: str, function: Any, *arguments: Any) -> Any:
         jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*arguments)
         for _ in range(2)
     )
-    if "_callback[" in (text := str(first)) or "debug_print[" in text:
+    if "_callback[" in (text := as_text(first)) or "debug_print[" in text:
         raise _Fault(f"{what} is not pure: it calls back to the host. Put what it reports in the info.")
     constants = zip(_on_host(first.consts), _on_host(second.consts), strict=False)
-    if _without_addresses(text) != _without_addresses(str(second)) or any(
-        a.tobytes() != b.tobytes() for a, b in constants
-    ):
+    if text != as_text(second) or any(a.tobytes() != b.tobytes() for a, b in constants):
         raise _Fault(
             f"{what} is not pure: two calls with the same arguments differ. Take all randomness from "
             "the key (not from NumPy), and keep counters in the state."
@@ -134,16 +120,8 @@ def _trace_twice(what: str, function: Any, *arguments: Any) -> Any:
     return shapes
 
 
-def _without_addresses(program: str) -> str:
-    return re.sub(r" at 0x[0-9a-f]+", "", program)
-
-
 def _on_host(tree: PyTree) -> PyTree:
-    def convert(leaf: Any) -> np.ndarray:
-        is_key = jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
-        return np.asarray(jax.random.key_data(leaf) if is_key else leaf)
-
-    return jax.tree.map(convert, tree)
+    return jax.tree.map(np.asarray, plain(tree))
 
 
 def _agree(first: np.ndarray, second: np.ndarray) -> bool:
@@ -191,9 +169,9 @@ def _check_values(
 
     def step(state: Any, words: jax.Array) -> tuple[Any, Any]:
         step_key, other_key = map(random.as_key, words)
-        state, _ = kernel(state, step_key)
+        state, info = kernel(state, step_key)
         refreshed = kernel.refresh(_spoiled(state), position_of(state), other_key)
-        return state, (state, refreshed, kernel.init(position_of(state), other_key))
+        return state, (state, refreshed, kernel.init(position_of(state), other_key), _reported(info))
 
     def chain(position: PyTree, words: jax.Array) -> tuple[Any, Any]:
         start = kernel.init(position, random.as_key(words[-1]))
@@ -202,7 +180,7 @@ def _check_values(
     keys = key_table(np.asarray(random.key_words(key)), _NUM_CHAINS, 2 * num_steps + 1)
     with _attempt("Under vmap, the kernel"):
         copies = jax.tree.map(lambda leaf: np.stack([leaf] * _NUM_CHAINS), position)
-        starts, (states, refreshed, restarted) = _on_host(compiled(jax.vmap(chain), copies, keys))
+        starts, (states, refreshed, restarted, reported) = _on_host(compiled(jax.vmap(chain), copies, keys))
     with _attempt("Under jit, the kernel"):
         alone = _on_host(compiled(first_step, position, keys[0]))
 
@@ -226,6 +204,43 @@ def _check_values(
         if not _agree(batched[name][0].copy(), np.concatenate([leaf[None], batched[name][0, 1:]])):
             failures.append(f"{name} differs under vmap from the same step taken alone.")
     failures += _stale_caches(*map(_own_fields, (starts, states, refreshed, restarted)))
+    failures += _misreported(reported)
+
+
+def _reported(info: Any) -> dict[str, Any]:
+    """The entries that the driver adds up, and those that warm-up steers by, which may be a property."""
+    leaves = named_leaves({"info": info})
+    if (chance := setting(info, _CHANCE)) is not None:
+        leaves[f"info.{_CHANCE}"] = chance
+    names = counted({"info": info})
+    return {name: leaf for name, leaf in leaves.items() if name in names or last_name(name) == _CHANCE}
+
+
+def _misreported(reported: dict[str, np.ndarray]) -> list[str]:
+    """The arrays are (chain, step, ...)."""
+    failures = []
+    for name, array in reported.items():
+        values = array.astype(float)
+        if last_name(name) != _CHANCE:
+            if (wrong := ~np.isfinite(values) | (values < 0) | (values != values.round())).any():
+                failures.append(f"{name} must be a boolean or a count, but was {values[wrong][0]:.3g}.")
+            continue
+        try:
+            chex.assert_type(array, float)
+            chex.assert_equal_shape([array, reported.get(name.removesuffix(_CHANCE) + "accepted", array)])
+        except AssertionError:
+            failures.append(
+                f"{name} must be floating, with the shape of `accepted`, but is "
+                f"{array.dtype}{list(array.shape[2:])}. Check the order of the info's fields."
+            )
+            continue
+        most = 1 + float(jnp.finfo(array.dtype).eps) ** 0.5  # a mean of chances may round up
+        if (wrong := ~((values >= 0) & (values <= most))).any():
+            failures.append(
+                f"{name} must lie in [0, 1], but was {values[wrong][0]:.3g}. Report min(1, exp(log_ratio)), "
+                "and 0 where that is NaN, as mcjax.parts.accept does."
+            )
+    return failures
 
 
 def _stale_caches(starts: Any, states: Any, refreshed: Any, restarted: Any) -> list[str]:

@@ -8,6 +8,7 @@ import pytest
 
 import mcjax
 from mcjax.core import random
+from mcjax.core.accept import AcceptInfo
 from mcjax.testing import check_kernel
 from tests.testing.faulty import Bare, StaleGibbs, normal
 
@@ -40,6 +41,26 @@ class NoInfo(Bare):
 class Recentres(Bare):
     def init(self, position, key):
         return position + 1
+
+
+class Reports(Bare):
+    """Its info is `move(u)`, for a uniform u."""
+
+    def __call__(self, state, key):
+        u = random.uniform(key)
+        return state + u, self.move(u)
+
+
+class LogChance(NamedTuple):
+    chance: Any
+
+    @property
+    def acceptance_probability(self):
+        return jnp.log(self.chance)
+
+
+def judged(chance, accepted=True):
+    return {"accepted": accepted, "acceptance_probability": chance}
 
 
 class InPlace(Bare):
@@ -76,6 +97,15 @@ FAULTS = {
     "init moves": (Recentres(lambda x, key: -x), "init must keep the position"),
     "never moves": (Bare(lambda x, key: x), "never moved"),
     "NaN": (Bare(lambda x, key: jnp.log(x)), "NaN or infinite"),
+    "negative chance": (Reports(lambda u: judged(-u)), "info.acceptance_probability must lie in [0, 1]"),
+    "uncapped ratio": (Reports(lambda u: AcceptInfo(True, 2 * u, False)), "must lie in [0, 1], but was 1."),
+    "NaN chance": (Reports(lambda u: judged(jnp.sqrt(u - 0.1))), "but was nan"),
+    "chance as a property": (Reports(LogChance), "must lie in [0, 1], but was -"),
+    "chance in a part": (mcjax.Repeat(Reports(lambda u: [judged(-u)]), 2), "info.0.acceptance_probability"),
+    "boolean chance": (Reports(lambda u: judged(u < 0.5)), "must be floating"),
+    "chance of another shape": (Reports(lambda u: judged(jnp.full(2, u))), "but is float64[2]"),
+    "fractional flag": (Reports(lambda u: {"diverged": u}), "info.diverged must be a boolean or a count"),
+    "negative count": (Reports(lambda u: {"num_gradients": -1}), "a count, but was -1"),
     "outside the support": (mcjax.RandomWalk(lambda x: -jnp.inf, 1.0), "not finite at position"),
 }
 
@@ -94,6 +124,10 @@ def test_a_counter_is_not_taken_for_a_cache():
         return Own(position, -normal(position), state.count + 1)
 
     assert check_kernel(OwnNames(move), [0.5, 1.0], 0)
+
+
+def test_a_sound_info_passes_as_a_dict():
+    assert check_kernel(Reports(lambda u: judged(u, 1.0 * (u < 0.5)) | {"energy": -u}), 0.0, 0)
 
 
 def test_an_unused_key_is_noted():
