@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
+from mcjax.compose.bounds import within_bounds
 from mcjax.compose.casting import attempts, decided, has_undecided, in_precision_of
 from mcjax.compose.contracts import (
     Exact,
@@ -17,7 +18,7 @@ from mcjax.core.kernel import Kernel, LogDensity, as_kernel, nested
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, settle
 from mcjax.core.random import Key
-from mcjax.core.tunable import Part, Tunable, made_of
+from mcjax.core.tunable import Part, made_of
 from mcjax.mcmc.finite_gibbs import FiniteGibbs
 
 
@@ -74,6 +75,7 @@ class Block(Wrapper):
     kernel: Kernel
     block: Any
 
+    tunable = made_of(Part("kernel", states=lambda states: states.inner))
     coupled_parts = "kernel"
 
     def __post_init__(self) -> None:
@@ -96,10 +98,6 @@ class Block(Wrapper):
             raise TypeError(f"In the block {self.block}: {error}") from None
         return in_precision_of(position, holder.put(position, held))
 
-    @property
-    def tunable(self) -> Tunable | None:
-        return made_of(Part("kernel", states=lambda states: states.inner))
-
     def init(self, position: PyTree, key: Key) -> BlockState:
         position = jax.tree.map(jnp.asarray, self.cast(position))
         self.block.check(position)
@@ -113,6 +111,9 @@ class Block(Wrapper):
     def __call__(self, state: BlockState, key: Key) -> tuple[BlockState, Any]:
         inner, info = self._given(state.position)(state.inner, key)
         return BlockState(self.block.put(state.position, inner.position), inner), info
+
+    def _contains(self, position: PyTree) -> jax.Array:
+        return within_bounds(self.kernel, self.block.take(position))
 
     def _given(self, position: PyTree) -> Kernel:
         """The kernel on the block's conditional density."""

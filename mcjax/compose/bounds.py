@@ -3,11 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from mcjax.compose.block import Block
-from mcjax.compose.contracts import Bounded, Varied, parts_of
+from mcjax.compose.contracts import Bounded, parts_of
 from mcjax.core.kernel import Kernel, nested
 from mcjax.core.pytree import PyTree
-from mcjax.core.tunable import member
 from mcjax.mcmc.gaussian_gibbs import GaussianGibbs
 from mcjax.mcmc.hit_and_run import HitAndRun
 
@@ -25,7 +23,4 @@ def within_bounds(kernel: Kernel, position: PyTree) -> jax.Array:
         return jnp.asarray(True)
     if isinstance(kernel, Bounded):
         return kernel._contains(position)
-    if isinstance(kernel, Block):
-        return within_bounds(kernel.kernel, kernel.block.take(position))
-    parts = [member(kernel.kernel, kernel.settings, 0)] if isinstance(kernel, Varied) else parts_of(kernel)
-    return jnp.stack([within_bounds(part, position) for part in parts]).all()
+    return jnp.stack([within_bounds(part, position) for part in parts_of(kernel)]).all()

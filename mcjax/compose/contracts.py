@@ -7,7 +7,6 @@ import jax
 
 from mcjax.core.kernel import Kernel
 from mcjax.core.pytree import PyTree
-from mcjax.core.tunable import Settings
 
 
 @runtime_checkable
@@ -32,15 +31,8 @@ class InOrder(Several, Protocol):
 
 
 @runtime_checkable
-class Varied(Wraps, Protocol):
-    """Its kernel has other settings at each level, or for each block."""
-
-    settings: Settings
-
-
-@runtime_checkable
 class Bounded(Protocol):
-    """A kernel that holds bounds itself, apart from its log density."""
+    """A kernel that holds bounds apart from its log density, or changes how its part sees them."""
 
     def _contains(self, position: PyTree) -> jax.Array: ...
 

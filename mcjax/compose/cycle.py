@@ -6,13 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mcjax.compose.handover import PartsState, condense
+from mcjax.compose.handover import PartsState, alternatives, condense, tuned_apart
 from mcjax.compose.parts import Parts, replaceable
 from mcjax.core import checks, random
-from mcjax.core.kernel import Kernel
-from mcjax.core.pytree import pytree_dataclass, settle, static
+from mcjax.core.pytree import pytree_dataclass, settle
 from mcjax.core.random import Key
-from mcjax.core.tunable import Part, Tunable, made_of
+from mcjax.core.tunable import Tunable
 
 
 @pytree_dataclass
@@ -35,10 +34,7 @@ class Cycle(Parts):
     ['MALAInfo', 'AcceptInfo']
     """
 
-    kernels: tuple[Kernel, ...]
     order: str
-    _shares_target: bool = static(init=False, repr=False)
-    _shares_estimator: bool = static(init=False, repr=False)
 
     coupled_parts = "kernels"
 
@@ -53,10 +49,7 @@ class Cycle(Parts):
 
     @property
     def tunable(self) -> Tunable | None:
-        def part(index: int) -> Part:
-            return Part(f"kernels.{index}", states=lambda s: s.parts[index], info=lambda info: info[index])
-
-        return made_of(*(part(index) for index in range(len(self.kernels))))
+        return tuned_apart("kernels", len(self.kernels), lambda info: info)
 
     def __call__(self, state: PartsState, key: Key) -> tuple[PartsState, tuple[Any, ...]]:
         if self.order == "permuted":
@@ -81,8 +74,8 @@ class Cycle(Parts):
 
     def _permuted(self, state: PartsState, key: Key) -> tuple[PartsState, Any]:
         order_key, key = random.split(key)
-        branches, blanks = self._branches(state, key)
+        branches, blanks = alternatives(self._turn, len(self.kernels), state, key)
         order = jnp.argsort(random.uniform(order_key, (len(branches),)))
         return jax.lax.scan(
-            lambda now, i: (jax.lax.switch(i, branches, *now, key), None), (state, blanks), order
+            lambda now, index: (jax.lax.switch(index, branches, *now), None), (state, blanks), order
         )[0]

@@ -1,5 +1,6 @@
 """Passing a position from one kernel to the next, and collecting what each reports."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 from mcjax.compose.contracts import PartState
 from mcjax.core.kernel import GradientState, Kernel, LogDensity, State
 from mcjax.core.pytree import PyTree
+from mcjax.core.random import Key
+from mcjax.core.tunable import Part, Tunable, made_of
 from mcjax.driver.block import TROUBLE
 from mcjax.mcmc.hmc import HMCState
 
@@ -82,11 +85,31 @@ def all_same(functions: Sequence[object]) -> bool:
     return bool(functions) and all(same_function(functions[0], other) for other in functions)
 
 
-def with_blank_info(step: Callable[..., tuple[Any, Any]], *arguments: Any) -> tuple[Any, Any]:
-    """`step`, and an info of zeros for when it does not run. Both come from one trace."""
-    step = jax.jit(step, inline=True)
-    shapes = step.eval_shape(*arguments)[1]
-    return step, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+def alternatives(
+    turn: Callable[[int, Any, Key], tuple[Any, Any]], count: int, state: Any, key: Key
+) -> tuple[list[Callable[..., Any]], tuple[Any, ...]]:
+    """For `lax.switch`: each part's turn as `(state, infos) -> (state, infos)`, and infos of zeros."""
+    steps = [jax.jit(functools.partial(turn, index), inline=True) for index in range(count)]  # traced once
+    shapes = tuple(step.eval_shape(state, key)[1] for step in steps)
+
+    def branch(index: int, state: Any, infos: tuple[Any, ...]) -> tuple[Any, Any]:
+        state, info = steps[index](state, key)
+        return state, (*infos[:index], info, *infos[index + 1 :])
+
+    blanks = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return [functools.partial(branch, index) for index in range(count)], blanks
+
+
+def tuned_apart(
+    field: str, count: int, infos: Callable[[Any], Any], ran: Callable[[int, Any, Any], Any] | None = None
+) -> Tunable:
+    """For a tuple of kernels with their states in `parts`. `ran(index, states, info)` is as in `Part`."""
+
+    def part(i: int) -> Part:
+        took_turn = None if ran is None else functools.partial(ran, i)
+        return Part(f"{field}.{i}", states=lambda s: s.parts[i], info=lambda x: infos(x)[i], ran=took_turn)
+
+    return made_of(*map(part, range(count)))
 
 
 def condense(infos: Any) -> Any:

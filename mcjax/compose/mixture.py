@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.compose.handover import ChoiceInfo, PartsState
+from mcjax.compose.handover import ChoiceInfo, PartsState, alternatives, tuned_apart
 from mcjax.compose.parts import Parts, replaceable
 from mcjax.core import checks, random
-from mcjax.core.accept import AcceptInfo, accept
-from mcjax.core.kernel import Kernel, LogDensity, State, evaluate
+from mcjax.core.accept import AcceptInfo
+from mcjax.core.kernel import Kernel, LogDensity, State
 from mcjax.core.positions import conform
-from mcjax.core.pytree import PyTree, pytree_dataclass, settle, static
+from mcjax.core.pytree import PyTree, pytree_dataclass, settle
 from mcjax.core.random import Key
-from mcjax.core.tunable import Part, Tunable, made_of
+from mcjax.core.tunable import Tunable
 from mcjax.mcmc.metropolis_hastings import MetropolisHastings
-from mcjax.parts import Couplings, couple_sampled
+from mcjax.parts import Couplings
 
 
 def as_probabilities(weights: Any, count: int, what: str) -> Any:
@@ -63,10 +63,7 @@ class Mixture(Parts):
     (1, False)
     """
 
-    kernels: tuple[Kernel, ...]
     weights: Any
-    _shares_target: bool = static(init=False, repr=False)
-    _shares_estimator: bool = static(init=False, repr=False)
 
     coupled_parts = "kernels"
 
@@ -77,21 +74,14 @@ class Mixture(Parts):
 
     @property
     def tunable(self) -> Tunable | None:
-        def part(index: int) -> Part:
-            return Part(
-                f"kernels.{index}",
-                states=lambda s: s.parts[index],
-                info=lambda info: info.parts[index],
-                ran=lambda _, info: info.chosen == index,
-            )
-
-        return made_of(*(part(index) for index in range(len(self.kernels))))
+        count = len(self.kernels)
+        return tuned_apart("kernels", count, lambda info: info.parts, lambda i, _, info: info.chosen == i)
 
     def __call__(self, state: PartsState, key: Key) -> tuple[PartsState, ChoiceInfo]:
         choice_key, key = random.split(key)
         chosen = pick(self.weights, choice_key)
-        branches, blanks = self._branches(state, key)
-        state, infos = jax.lax.switch(chosen, branches, state, blanks, key)
+        branches, blanks = alternatives(self._turn, len(self.kernels), state, key)
+        state, infos = jax.lax.switch(chosen, branches, state, blanks)
         return state, ChoiceInfo(chosen, infos)
 
 
@@ -143,17 +133,7 @@ class ProposalMixture(Kernel):
 
     def ways_to_couple(self) -> Couplings:
         """By "maximal" or "metropolis"."""
-
-        def move(state: State, y: PyTree, uniform: jax.Array) -> tuple[State, AcceptInfo]:
-            hastings = self._log_proposal(state.position, y) - self._log_proposal(y, state.position)
-            return accept(state, evaluate(self.logdensity, y), hastings, uniform)
-
-        ways = couple_sampled(
-            lambda state, key: self._propose(state.position, key),
-            lambda state, y: self._log_proposal(y, state.position),
-            move,
-        )
-        return {name: ways[name] for name in ("maximal", "metropolis")}
+        return self._as_one().ways_to_couple()
 
     def _as_one(self) -> MetropolisHastings:
         return MetropolisHastings(self.logdensity, self._propose, self._log_proposal)
@@ -161,10 +141,10 @@ class ProposalMixture(Kernel):
     def _propose(self, position: PyTree, key: Key) -> PyTree:
         choice_key, key = random.split(key)
         branches = [
-            lambda x, key, draw_proposal=draw_proposal: conform("draw_proposal", draw_proposal(x, key), x)
-            for draw_proposal, _ in self.proposals
+            lambda draw=draw: conform("draw_proposal", draw(position, key), position)
+            for draw, _ in self.proposals
         ]
-        return jax.lax.switch(pick(self.weights, choice_key), branches, position, key)
+        return jax.lax.switch(pick(self.weights, choice_key), branches)
 
     def _log_proposal(self, destination: PyTree, origin: PyTree) -> jax.Array:
         terms = jnp.stack(

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 
 from mcjax.compose.auxiliary import estimator_key, with_estimator_key
 from mcjax.compose.contracts import PartState
-from mcjax.compose.ladder_review import review_ladder
 from mcjax.compose.temperature import Ladder, Temper
 from mcjax.compose.transformed import Pullback
 from mcjax.core import checks, random
@@ -18,9 +17,6 @@ from mcjax.core.kernel import Kernel, LogDensity, State, nested
 from mcjax.core.pytree import PyTree, pytree_dataclass
 from mcjax.core.random import Key
 from mcjax.core.tunable import Part, Tunable, made_of
-from mcjax.diagnostics.health import Symptom
-from mcjax.driver.result import Result
-from mcjax.driver.review import Reviewer
 
 _UNSEEN, _OUTWARD, _HOMEWARD = 0, 1, 2
 
@@ -57,7 +53,7 @@ class ReplicaInfo(NamedTuple):
 
 
 @pytree_dataclass
-class ParallelTempering(Ladder, Reviewer):
+class ParallelTempering(Ladder):
     """One replica at each inverse temperature, on π^β. Swaps bring the hot ones' travels to the cold one.
 
     A step swaps replicas i and j with probability min(1, exp[(βᵢ − βⱼ)(Eᵢ − Eⱼ)]), where E = −log π, and
@@ -150,9 +146,6 @@ class ParallelTempering(Ladder, Reviewer):
         legs = jnp.where((levels == levels[-1]) & (legs == _OUTWARD), _HOMEWARD, legs).at[0].set(_OUTWARD)
         state = self._state(replicas, 1 - state.parity, legs, state.round_trips + home)
         return state, ReplicaInfo(infos, sources != levels, neighbours.acceptance_probability, home)
-
-    def _review(self, result: Result) -> list[Symptom]:
-        return review_ladder(result)
 
     @property
     def _levels(self) -> jax.Array:

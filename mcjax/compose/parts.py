@@ -18,13 +18,12 @@ from mcjax.compose.handover import (
     cached_logdensity,
     same_function,
     target_of,
-    with_blank_info,
     with_logdensity,
 )
 from mcjax.core import random
 from mcjax.core.kernel import Kernel, LogDensity, as_kernel, evaluate
 from mcjax.core.positions import as_arrays, conform
-from mcjax.core.pytree import PyTree, evolve, settle
+from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, settle, static
 from mcjax.core.random import Key
 from mcjax.mcmc.ensemble import Product
 
@@ -41,10 +40,11 @@ def replaceable(init: Init) -> Init:
     return cast(Init, by_name)
 
 
+@pytree_dataclass
 class Parts(Kernel):
     kernels: tuple[Kernel, ...]
-    _shares_target: bool
-    _shares_estimator: bool
+    _shares_target: bool = static(init=False, repr=False)
+    _shares_estimator: bool = static(init=False, repr=False)
 
     def _adopt(self, kernels: Sequence[Any]) -> None:
         name = type(self).__name__
@@ -125,14 +125,3 @@ class Parts(Kernel):
         parts = (*state.parts[:index], part, *state.parts[index + 1 :])
         state = self._at(position, parts, state.estimator_key if noise is None else noise)
         return with_logdensity(state, cached_logdensity(part) if target_of(kernel) is not None else None)
-
-    def _branches(self, state: PartsState, key: Key) -> tuple[list[Callable[..., Any]], tuple[Any, ...]]:
-        """For `lax.switch`: each part's turn as `(state, infos, key) -> (state, infos)`, and blank infos."""
-        turns = (functools.partial(self._turn, index) for index in range(len(self.kernels)))
-        steps, blanks = zip(*(with_blank_info(turn, state, key) for turn in turns), strict=True)
-
-        def branch(index: int, state: PartsState, infos: tuple[Any, ...], key: Key) -> tuple[Any, Any]:
-            state, info = steps[index](state, key)
-            return state, (*infos[:index], info, *infos[index + 1 :])
-
-        return [functools.partial(branch, index) for index in range(len(steps))], blanks

@@ -16,7 +16,7 @@ from mcjax.compose.casting import is_float
 from mcjax.compose.contracts import (
     PartState,
 )
-from mcjax.compose.handover import target_of, with_blank_info
+from mcjax.compose.handover import alternatives, target_of, tuned_apart
 from mcjax.compose.jump import Jump, check_shapes, propose
 from mcjax.compose.mixture import pick
 from mcjax.core import checks, random
@@ -26,7 +26,7 @@ from mcjax.core.kernel import Kernel, LogDensity, State, as_kernel, evaluate
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, Scalar, pytree_dataclass, recast, select, settle, size
 from mcjax.core.random import Key
-from mcjax.core.tunable import Part, Tunable, made_of
+from mcjax.core.tunable import Tunable
 from mcjax.driver.chains import check_own_starts
 
 
@@ -159,15 +159,10 @@ class ReversibleJump(Kernel):
 
     @property
     def tunable(self) -> Tunable | None:
-        def part(index: int) -> Part:
-            return Part(
-                f"models.{index}",
-                states=lambda s: s.parts[index],
-                info=lambda info: info.parts[index],
-                ran=lambda s, info: (s.position["model"] == index) & ~info.birth & ~info.death,
-            )
+        def ran(k: int, states: JumpState, info: JumpInfo) -> jax.Array:
+            return (states.position["model"] == k) & ~info.birth & ~info.death
 
-        return made_of(*(part(index) for index in range(len(self.models))))
+        return tuned_apart("models", len(self.models), lambda info: info.parts, ran)
 
     def init(self, position: PyTree, key: Key) -> JumpState:
         position = jax.tree.map(jnp.asarray, self.cast(position))
@@ -187,17 +182,13 @@ class ReversibleJump(Kernel):
 
     def __call__(self, state: JumpState, key: Key) -> tuple[JumpState, JumpInfo]:
         choice_key, key = random.split(key)
-        updates = [
-            with_blank_info(functools.partial(self._update, k), state, key) for k in range(len(self.models))
-        ]
+        updates, blanks = alternatives(self._update, len(self.models), state, key)
         no = jnp.asarray(False)
-        blank = JumpInfo(
-            no, no, no, jnp.zeros_like(state.logdensity), no, no, tuple(info for _, info in updates)
-        )
+        blank = JumpInfo(no, no, no, jnp.zeros_like(state.logdensity), no, no, blanks)
 
         def update(k: int) -> tuple[JumpState, JumpInfo]:
-            new, info = updates[k][0](state, key)
-            return new, blank._replace(parts=(*blank.parts[:k], info, *blank.parts[k + 1 :]))
+            new, infos = updates[k](state, blanks)
+            return new, blank._replace(parts=infos)
 
         moves = [functools.partial(update, k) for k in range(len(self.models))] + [
             functools.partial(self._jump, jump, birth, state, key, blank)

@@ -9,7 +9,6 @@ import numpy as np
 
 from mcjax.compose.contracts import PartState
 from mcjax.compose.handover import condense
-from mcjax.compose.ladder_review import review_ladder
 from mcjax.compose.mixture import pick
 from mcjax.compose.parallel_tempering import refuse_replicas
 from mcjax.compose.temperature import Ladder
@@ -18,9 +17,6 @@ from mcjax.core.kernel import Kernel, LogDensity, LoopKernel
 from mcjax.core.pytree import PyTree, pytree_dataclass, select, settle
 from mcjax.core.random import Key
 from mcjax.core.tunable import Part, Tunable, made_of
-from mcjax.diagnostics.health import Symptom
-from mcjax.driver.result import Result
-from mcjax.driver.review import Reviewer
 
 
 class TemperingState(NamedTuple):
@@ -48,7 +44,7 @@ class _Excursion(NamedTuple):
 
 
 @pytree_dataclass
-class SimulatedTempering(Ladder, LoopKernel, Reviewer):
+class SimulatedTempering(Ladder, LoopKernel):
     """One chain on a position and a level, with the joint density exp(wₖ) π(x)^βₖ.
 
     It alternates a move of x by the kernel with an exact draw of the level given x. One step is a whole
@@ -112,9 +108,6 @@ class SimulatedTempering(Ladder, LoopKernel, Reviewer):
 
     def refresh(self, state: TemperingState, position: PyTree, key: Key) -> TemperingState:
         return self._state(0, self._at(0).refresh(state.inner, position, key))
-
-    def _review(self, result: Result) -> list[Symptom]:
-        return review_ladder(result)
 
     def _state(self, level: int | jax.Array, inner: PartState) -> TemperingState:
         return TemperingState(inner.position, self._energy(level, inner), inner)

@@ -12,7 +12,7 @@ from mcjax.compose.block import Block, Wrapper
 from mcjax.compose.bounds import within_bounds
 from mcjax.compose.gibbs import Gibbs, conditional
 from mcjax.compose.handover import BlockState, ChoiceInfo, cached_logdensity, with_logdensity
-from mcjax.compose.selection import Condition, Selection
+from mcjax.compose.selection import Selection
 from mcjax.compose.settings import as_settings, check_rows
 from mcjax.core import checks, random
 from mcjax.core.kernel import Kernel, as_kernel, nested
@@ -97,12 +97,9 @@ class Sweep(Wrapper):
 
         def turns(info: ChoiceInfo) -> jax.Array:
             """A turn that each block took, or -1."""
-            num_blocks = (
-                (info.chosen.shape[1] + 1) // 2 if self.order == "palindromic" else info.chosen.shape[1]
-            )
-            return jax.vmap(lambda chosen: jnp.full(num_blocks, -1).at[chosen].max(jnp.arange(len(chosen))))(
-                info.chosen
-            )
+            num_turns = info.chosen.shape[1]
+            none = jnp.full((num_turns + 1) // 2 if self.order == "palindromic" else num_turns, -1)
+            return jax.vmap(lambda chosen: none.at[chosen].max(jnp.arange(num_turns)))(info.chosen)
 
         is_walk = self.blocks is None and isinstance(self.kernel, RandomWalk)
         blocks = Part(
@@ -140,9 +137,7 @@ class Sweep(Wrapper):
                 "coordinates."
             )
         check_rows(self.settings, self._count(position), "blocks of the sweep")
-        block = self._block(0)
-        kernel = block.kernel.retarget(Condition(block.block, position))
-        return BlockState(position, kernel.init(block.block.take(position), key))
+        return self._block(0).init(position, key)
 
     def refresh(self, state: BlockState, position: PyTree, key: Key) -> BlockState:
         return self._block(0).refresh(state, position, key)

@@ -10,11 +10,13 @@ import numpy as np
 
 from mcjax.compose.auxiliary import estimator_key, estimators
 from mcjax.compose.block import Wrapper
+from mcjax.compose.bounds import within_bounds
 from mcjax.compose.contracts import (
     Exact,
     PartState,
 )
 from mcjax.compose.handover import all_same, cached_logdensity, target_of, with_logdensity
+from mcjax.compose.ladder_review import review_ladder
 from mcjax.compose.selection import Condition
 from mcjax.compose.settings import as_settings, check_rows
 from mcjax.compose.transformed import Pullback
@@ -24,6 +26,7 @@ from mcjax.core.kernel import Kernel, LogDensity, as_kernel, evaluate, nested
 from mcjax.core.pytree import PyTree, Scalar, evolve, pytree_dataclass, settle
 from mcjax.core.random import Key
 from mcjax.core.tunable import member
+from mcjax.driver.review import Reviewer
 from mcjax.mcmc.ensemble import EnsembleKernel, Product
 
 
@@ -120,7 +123,7 @@ def as_ladder(betas: Any, allows_zero: bool) -> Any:
     return betas
 
 
-class Ladder(Wrapper):
+class Ladder(Wrapper, Reviewer):
     """A kernel at several inverse temperatures. Level k targets π₀ exp(−βₖ E), with E = log π₀ − log π."""
 
     betas: Any
@@ -128,6 +131,7 @@ class Ladder(Wrapper):
     settings: Any
 
     reversible = False
+    _review = staticmethod(review_ladder)
 
     def __post_init__(self) -> None:
         kernel = as_temperable(self.kernel, type(self).__name__)
@@ -155,6 +159,9 @@ class Ladder(Wrapper):
         if self.reference is None or not isinstance(transform, Condition | Pullback):
             return ladder
         return evolve(ladder, reference=transform(self.reference))
+
+    def _contains(self, position: PyTree) -> jax.Array:
+        return within_bounds(member(self.kernel, self.settings, 0), position)
 
     def _at(self, level: int | jax.Array) -> Kernel:
         temper = Temper(jnp.asarray(self.betas)[level], self.reference)

@@ -286,6 +286,8 @@ def test_a_proposal_density_without_its_symmetric_factor_is_refused():
         trace(mcjax.MetropolisHastings(skewed, stretch, lambda y, x: -jnp.log(y).sum()))
     whole = (stretch, lambda y, x: -jnp.sum(jnp.log(y) + jnp.log(y / x) ** 2 / 2))
     assert trace(mcjax.ProposalMixture(skewed, [whole] * 2))[1].first.coupling.exhausted.dtype == bool
+    fresh = (lambda x, key: random.normal(key, x.shape), lambda y, x: -y @ y / 2)
+    assert trace(mcjax.ProposalMixture(skewed, [fresh] * 2))[1].first.coupling.exhausted.dtype == bool
 
 
 def second_given_first(x, key):
