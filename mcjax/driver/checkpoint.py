@@ -24,7 +24,9 @@ from mcjax.driver.files import write as _write
 
 FORMAT, VERSION = "mcjax-checkpoint", 1
 _MANIFEST, _DRAFT = "manifest.json", "manifest.draft"
+_SNAPSHOTS = "snapshot-a.npz", "snapshot-b.npz"  # written in turn
 _HEADER_BYTES, _PIECE_BYTES = 256, 2**24
+_NO_DRAWS: dict[str, Any] = {"tree": None, "arrays": [], "num_draws": 0}
 _IN_MEMORY_BYTES = 2**28  # larger draws come back memory-mapped
 
 
@@ -70,7 +72,7 @@ class Checkpoint:
         self.path = Path(path).expanduser()
         self.manifest: dict[str, Any] = {}
         self.run: dict[str, Any] | None = None
-        self._draws: dict[str, Any] | None = None  # including appended draws that are not yet committed
+        self._draws = _NO_DRAWS  # including appended draws that are not yet committed
 
     def refuse(
         self, reason: str, remedy: str = "Repeat the call that made it to resume, or use another path."
@@ -125,8 +127,8 @@ class Checkpoint:
             return None
         try:
             snapshot = self._read_commit()
-            self._draws = self.manifest["draws"]
-            for array in self._draws["arrays"] if self._draws else ():
+            self._draws = self.manifest["draws"] or _NO_DRAWS
+            for array in self._draws["arrays"]:
                 self._verify(array, self.num_draws)
             return snapshot
         except CheckpointError:
@@ -183,23 +185,21 @@ class Checkpoint:
 
     @property
     def num_draws(self) -> int:
-        return self._draws["num_draws"] if self._draws else 0
+        return self._draws["num_draws"]
 
     @property
     def tree(self) -> Any:
         """The description of the stored draws' structure."""
-        return self._draws["tree"] if self._draws else None
+        return self._draws["tree"]
 
     def shapes(self) -> PyTree:
         """Of one chain's draw."""
-        arrays = self._draws["arrays"] if self._draws else []
-        return trees.rebuild(
-            self.tree, [unknown(tuple(array["shape"][1:]), array["dtype"]) for array in arrays]
-        )
+        blanks = [unknown(tuple(array["shape"][1:]), array["dtype"]) for array in self._draws["arrays"]]
+        return trees.rebuild(self.tree, blanks)
 
-    def _draw_arrays(self) -> list[np.ndarray]:
-        """Each stored leaf, as (chain, draw, ...)."""
-        arrays = self._draws["arrays"] if self._draws else []
+    def draws(self) -> PyTree:
+        """Each leaf is (chain, draw, ...)."""
+        arrays = self._draws["arrays"]
         mapped = self.num_draws * sum(map(_draw_bytes, arrays)) > _IN_MEMORY_BYTES
 
         def open_array(array: dict[str, Any]) -> np.ndarray:
@@ -211,10 +211,7 @@ class Checkpoint:
             ).swapaxes(0, 1)
             return values if mapped else np.array(values, order="C")
 
-        return [open_array(array) for array in arrays]
-
-    def draws(self) -> PyTree:
-        return trees.rebuild(self.tree, self._draw_arrays())
+        return trees.rebuild(self.tree, list(map(open_array, arrays)))
 
     def begin(self, run: dict[str, Any]) -> None:
         """Claim an empty folder for the run with these settings."""
@@ -226,11 +223,10 @@ class Checkpoint:
         """Write more draws, each leaf (chain, draw, ...). They count from the next `commit`."""
         self._check_sole_writer()
         tree, leaves, before = trees.describe(draws), jax.tree.leaves(draws), self.num_draws
-        arrays = self._draws["arrays"] if self._draws and tree == self.tree else self._arrays_for(draws)
-        arrays = [self._extended(array, leaf, before) for array, leaf in zip(arrays, leaves, strict=True)]
+        arrays = self._draws["arrays"] if tree == self.tree else self._arrays_for(draws)
         self._draws = {
             "tree": tree,
-            "arrays": arrays,
+            "arrays": [self._extended(a, leaf, before) for a, leaf in zip(arrays, leaves, strict=True)],
             "num_draws": before + (leaves[0].shape[1] if leaves else 0),
         }
 
@@ -241,7 +237,7 @@ class Checkpoint:
 
     def _arrays_for(self, draws: PyTree) -> list[dict[str, Any]]:
         """Each leaf's entry in the manifest. A new leaf gets a file, in which earlier draws are unknown."""
-        old = self._draws["arrays"] if self._draws else []
+        old = self._draws["arrays"]
         numbers, arrays = trees.named(trees.rebuild(self.tree, range(len(old)))), []
         for path, (name, leaf) in zip(trees.named(draws), named_leaves(draws).items(), strict=True):
             if path in numbers:
@@ -267,24 +263,22 @@ class Checkpoint:
         content = buffer.getvalue()
         previous = self.manifest["snapshot"]
         entry = {
-            "file": "snapshot-b.npz"
-            if previous and previous["file"] == "snapshot-a.npz"
-            else "snapshot-a.npz",
+            "file": _SNAPSHOTS[bool(previous) and previous["file"] == _SNAPSHOTS[0]],
             "crc32": zlib.crc32(content),
             "dtypes": [leaf.dtype.name for leaf in leaves],
             "tree": trees.describe(snapshot),
         }
         self._check_sole_writer()
         _write(self._file(entry), content)
-        run = self.run or self.manifest["run"]
-        self._replace_manifest(self.manifest | {"run": run, "draws": self._draws, "snapshot": entry})
+        run, draws = self.run or self.manifest["run"], self._draws if self.tree else None
+        self._replace_manifest(self.manifest | {"run": run, "draws": draws, "snapshot": entry})
         self.update_headers()
         if previous:
             files.discard(self._file(previous))
 
     def update_headers(self) -> None:
         """Let plain NumPy see the committed draws. A crash can leave a header behind, but never ahead."""
-        for array in self._draws["arrays"] if self._draws else ():
+        for array in self._draws["arrays"]:
             header = _header(array, self.manifest["draws"]["num_draws"])
             with files.reader(self._file(array)) as file:
                 is_behind = file.read(_HEADER_BYTES) != header

@@ -41,8 +41,7 @@ class Journal:
             raise self.checkpoint.refuse(f"is from a different run: {misfit}")
         then = saved.get("witness")
         if "probe" in saved:
-            call, kept = self.checkpoint.manifest["run"]["call"], self.checkpoint.tree
-            then = released.as_witness(saved, kept, call, starts, code.state)
+            then = released.as_witness(saved, self.checkpoint.manifest, starts, code.state)
         # Processes must take the same steps, so the first decides.
         if self.layout.agree(then is not None and code.is_unchanged(then)):
             return
@@ -69,36 +68,25 @@ class Journal:
         return None if then == now else "its stream gives other entries or shapes"
 
     def append(self, draws: PyTree) -> None:
-        if self.layout.is_writer:
-            with self._explained():
-                self.checkpoint.append(draws)
+        self.write(self.checkpoint.append, draws)
 
     def save(self, snapshot: Callable[[], dict[str, Any]], *, now: bool = False) -> None:
         """Commit if it is time: at most once a second, and for at most a tenth of the run."""
         began = time.monotonic()
         if not (now or self.layout.agree(began >= self._next_save)):
             return
-        content = self.constants | snapshot()
-        if self.layout.is_writer:
-            with self._explained():
-                self.checkpoint.commit(content)
+        self.write(self.checkpoint.commit, self.constants | snapshot())
         self._next_save = time.monotonic() + max(_SAVE_SECONDS, _REST_FACTOR * (time.monotonic() - began))
 
     def draws(self, like: PyTree) -> PyTree:
         """The committed draws, in the structure of one chain's draw `like`."""
-        if self.layout.is_writer:
-            with self._explained():
-                self.checkpoint.update_headers()
-        self._catch_up()
-        stored, shape = (
-            trees.named(self.checkpoint.draws()),
-            (self.layout.num_chains, self.checkpoint.num_draws),
-        )
-        gained = {name: leaf for name, leaf in trees.named(like).items() if name not in stored}
-        blanks = {name: unknown((*shape, *leaf.shape), leaf.dtype) for name, leaf in gained.items()}
-        return trees.filled(like, stored | blanks)
+        self.write(self.checkpoint.update_headers)
+        self.catch_up()
+        shape = self.layout.num_chains, self.checkpoint.num_draws
+        blanks = jax.tree.map(lambda leaf: unknown((*shape, *leaf.shape), leaf.dtype), like)
+        return trees.filled(blanks, trees.named(self.checkpoint.draws()))
 
-    def _catch_up(self) -> dict[str, Any] | None:
+    def catch_up(self) -> dict[str, Any] | None:
         """Wait for the writer. A process that is behind reads its commit, and gives the snapshot."""
 
         def mark(checkpoint: Checkpoint) -> int:
@@ -120,10 +108,11 @@ class Journal:
             "is not the same folder in every process", "Put it on a file system that all hosts share."
         ) from failure
 
-    @contextlib.contextmanager
-    def _explained(self) -> Iterator[None]:
+    def write(self, change: Callable[..., None], *arguments: Any) -> None:
+        """Change the folder, in the one process that may."""
         try:
-            yield
+            if self.layout.is_writer:
+                change(*arguments)
         except OSError as error:
             raise OSError(
                 error.errno,
@@ -161,10 +150,9 @@ def open_journal(
     run = identity.described(given) | {"chosen": given.get("chosen", {})}
     with checkpoint.locked() if layout.is_writer else contextlib.nullcontext():
         journal = Journal(checkpoint, layout, (checkpoint.read() or {}) if layout.is_writer else {})
-        if layout.is_writer and not journal.saved:
-            with journal._explained():
-                checkpoint.begin(run)
-        saved = journal.saved = journal._catch_up() or journal.saved
+        if not journal.saved:
+            journal.write(checkpoint.begin, run)
+        saved = journal.saved = journal.catch_up() or journal.saved
         then = checkpoint.manifest["run"]
         if difference := identity.difference(then, released.settings(given) if "probe" in saved else run):
             raise checkpoint.refuse(f"is from a different run: {difference}")

@@ -66,17 +66,10 @@ def tuning(saved: dict[str, Any], method: str) -> dict[str, Any]:
     return saved | {"kernel": dict(zip([*before, *metric, *after], leaves, strict=True))}
 
 
-def _filled(like: PyTree, leaves: list[np.ndarray]) -> tuple[PyTree, list[np.ndarray]]:
-    """The first leaves in the structure of a tree that was read back, and the rest."""
-    stored = trees.leaves(like)
-    by_place = dict(zip(map(id, stored), leaves, strict=False))
-    return jax.tree.map(lambda leaf: by_place[id(leaf)], like), leaves[len(stored) :]
-
-
-def as_witness(saved: dict[str, Any], kept: Any, call: str, starts: PyTree, like: Any) -> dict[str, Any]:
+def as_witness(saved: dict[str, Any], manifest: dict[str, Any], starts: PyTree, like: Any) -> dict[str, Any]:
     """From its `probe`: the leaves of the first states, and those of three steps' states, draws and means.
 
-    `kept` describes the stored draws, and `like` is today's state.
+    `like` is today's state.
     """
     first, later = saved["probe"]
     if "state" not in saved:  # in warm-up, when nothing has been recorded or streamed yet
@@ -85,15 +78,17 @@ def as_witness(saved: dict[str, Any], kept: Any, call: str, starts: PyTree, like
         outputs = {"start/logdensity": first[count]} if count < len(first) else {}
         return {"cases": [{"inputs": inputs, "outputs": outputs}], "steps": {}}
 
-    start, wrapping = _filled(saved["state"], first)
-    state, rest = _filled(saved["state"], later)
-    stored = trees.rebuild(kept, rest[len(wrapping) :])
-    position = starts if call == "run" else start.position
+    snapshot = manifest["snapshot"]
+    numbers = trees.rebuild(snapshot["tree"], range(len(snapshot["dtypes"])))["state"]
+    lowest = min(jax.tree.leaves(numbers))
+    start, state = (jax.tree.map(lambda i, own=own: own[i - lowest], numbers) for own in (first, later))
+    stored = trees.rebuild(manifest["draws"]["tree"], later[len(first) :])
+    position = starts if manifest["run"]["call"] == "run" else start.position
     last = jax.tree.map(lambda leaf: leaf[:, -1], stored["draws"])
     cases = [
         {"inputs": witness.first_chains(position=position), "outputs": witness.first_chains(start=start)},
         {"inputs": witness.first_chains(state=state), "outputs": witness.first_chains(draws=last)},
         *witness.cache_case(state, like),
     ]
-    mean = None if saved["moments"] is None else rest[-1]
+    mean = None if saved["moments"] is None else later[-1]
     return {"cases": cases, "steps": witness.first_chains(state=state, mean=mean, **stored)}

@@ -90,11 +90,3 @@ def rebuild(description: Any, leaves: Sequence[Any]) -> PyTree:
         boxed = description.get("box", description["keys"] == ["value"])  # release 0.1.0 did not say
         return (Box if boxed else dict)(zip(description["keys"], items, strict=True))
     return tuple(items) if description["type"] == "tuple" else items
-
-
-def leaves(rebuilt: PyTree) -> list[Any]:
-    """The leaves in their stored order. JAX would sort the keys of a dict that was once a class."""
-    if isinstance(rebuilt, dict | tuple | list):
-        items = rebuilt.values() if isinstance(rebuilt, dict) else rebuilt
-        return [leaf for item in items for leaf in leaves(item)]
-    return [] if rebuilt is None else [rebuilt]

@@ -8,7 +8,6 @@ as a Gibbs update, is judged when the traced step has changed although mcjax and
 
 import functools
 import hashlib
-import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -19,8 +18,9 @@ import numpy as np
 from jax.extend.core import Literal
 
 from mcjax.core import random
-from mcjax.core.compilation import compiled
+from mcjax.core.compilation import compiled, signature
 from mcjax.core.dependence import KEY, Dependence, followed
+from mcjax.core.jaxprs import as_text
 from mcjax.core.pytree import PyTree
 from mcjax.driver import trees
 from mcjax.driver.chains import Chains, Schedule
@@ -33,19 +33,15 @@ _PLACE_DIGITS = 0.9  # so many that the density has no room to differ
 _NUDGE_DIGITS, _NUM_NUDGES = 0.7, 4
 _DATA_TOLERANCE = 1e-5  # relative to an array's norm; data are often computed, with their own rounding
 _PIECE = 2**20
-# The library's states whose `logdensity` is a function of the position alone.
-_CACHING = re.compile(
-    "(|Delayed|Ensemble|Gradient|HMC|Independence|Jump|Manifold|Parts|Polytope|Scheduled"
-    "|Skew|Underdamped)State"
-)
+_DIFFERENCES = {
+    "start": "its log density or data differ",
+    "draws": "its record differs",
+    "streamed": "its stream differs",
+}
 
 
 def _hashed(content: bytes) -> np.ndarray:
     return np.frombuffer(hashlib.sha256(content).digest(), np.uint8)
-
-
-def _text(jaxpr: Any) -> bytes:
-    return re.sub(r" at 0x\w+", "", str(jaxpr)).encode()
 
 
 @functools.cache
@@ -58,7 +54,7 @@ def _software() -> np.ndarray:
     """All that decides, besides the user's code, what a step makes of a key."""
     draws = jax.make_jaxpr(lambda key: random.normal_and_uniform(random.split(key)[0], jnp.zeros(2)))
     settings = (jax.__version__, jax.config.values.get("jax_threefry_partitionable"))
-    return _hashed(_sources() + repr(settings).encode() + _text(draws(random.as_key(0))))
+    return _hashed(_sources() + repr(settings).encode() + as_text(draws(random.as_key(0))).encode())
 
 
 def _constants(node: Any) -> Iterator[Any]:
@@ -80,8 +76,7 @@ def _pattern(start: int, stop: int) -> np.ndarray:
 
 def _summary(constant: Any) -> tuple[float, float]:
     """An array's norm and a projection of it. Unlike a hash, they barely feel rounding."""
-    constant = constant[...] if isinstance(constant, jax.Ref) else trees.plain(constant)
-    values, squares, projection = np.asarray(constant).reshape(-1), 0.0, 0.0
+    values, squares, projection = np.asarray(trees.plain(constant)).reshape(-1), 0.0, 0.0
     for start in range(0, values.size if values.dtype != jax.dtypes.float0 else 0, _PIECE):
         piece = values[start : start + _PIECE]
         piece = np.nan_to_num((piece.real + piece.imag).astype(float), nan=0.5, posinf=2, neginf=-2)
@@ -142,13 +137,15 @@ def first_chains(**parts: PyTree) -> Named:
 
 
 def cache_case(saved: Any, like: Any) -> list[dict[str, Named]]:
-    """A saved state as evidence of the density at its position, if states `like` it are known to be."""
+    """A saved state as evidence of the density at its position, if states `like` it are the library's.
+
+    In another's, a `logdensity` may mean anything.
+    """
     part, path = saved, "start"
     while type(like).__name__ == "BlockState" and hasattr(part, "inner"):
         like, part, path = like.inner, part.inner, f"{path}/inner"
-    kind, value = type(like), getattr(part, "logdensity", None)
-    is_cache = _CACHING.fullmatch(kind.__name__)
-    if value is None or not is_cache or not kind.__module__.startswith("mcjax."):
+    value = getattr(part, "logdensity", None)
+    if value is None or not type(like).__module__.startswith("mcjax."):
         return []
     outputs = {f"{path}/logdensity": value[:NUM_CHAINS]}
     return [{"inputs": first_chains(position=saved.position), "outputs": outputs}]
@@ -177,7 +174,7 @@ class Examination:
             )
             closed_over = sorted(map(_summary, _constants(traced)))  # tracing need not keep to one order
             data = np.reshape([*map(_summary, jax.tree.leaves(chains.job)), *closed_over], (-1, 2))
-            text = _text(traced)
+            text = as_text(traced).encode()
             self._trace = {"software": _software(), "program": _hashed(text), "data": data}
         self._calls_out = b"callback" in text
 
@@ -206,17 +203,14 @@ class Examination:
         """The names, values and structure of a position, a state and an info for the first chains."""
         states, starts = self._steps[0], self._starts
         position = getattr(self._unwrap(states), "position", states)
-        if _shapes(position) != _shapes(starts):
+        if signature(position) != signature(starts):
             position = starts
         num_chains = min(self._chains.num_chains, NUM_CHAINS)
         info = jax.tree.map(lambda shape: _made_up(shape, num_chains), self._info)
         values = [np.array(x[:NUM_CHAINS]) for x in jax.tree.leaves(trees.plain((position, states, info)))]
-        names = [*trees.named({"position": position}), *self._state_names("state", states)]
+        names = [*trees.named({"position": position}), *trees.named({"state": self._unwrap(states)})]
+        names += [f"wrapping/{i}" for i in range(len(jax.tree.leaves((position, states))) - len(names))]
         return [*names, *trees.named({"info": info})], values, (position, states, self._info)
-
-    def _state_names(self, root: str, states: Any) -> list[str]:
-        names = list(trees.named({root: self._unwrap(states)}))
-        return names + [f"wrapping/{i}" for i in range(len(jax.tree.leaves(states)) - len(names))]
 
     def _named(self, effects: dict[str, Any]) -> Named:
         return trees.named(effects | {"start": self._unwrap(effects["start"])})
@@ -249,9 +243,7 @@ class Examination:
             return "the data that its log density, kernel, record or stream reads differ"
         for case in [*then["cases"], *further]:
             if root := self._differing_output(**case):
-                return {"start": "its log density or data differ", "draws": "its record differs"}.get(
-                    root, "its stream differs"
-                )
+                return _DIFFERENCES[root]
         if is_retraced:
             return None
         _, now, moved = self._steps
@@ -269,7 +261,7 @@ class Examination:
         # Steps that another release does not reproduce prove nothing, but equal steps must be kept alike.
         if moved and _under(old, "state") and agree("state") and not agree("draws", "mean"):
             return "its record or stream differs"
-        return None if not moved or self._has_densities(old, now) else "its log density or data differ"
+        return None if not moved or self._has_densities(old, now) else _DIFFERENCES["start"]
 
     def _has_densities(self, old: Named, now: Named) -> bool:
         """Whether the chains that the steps took to the same places found the same log densities there.
@@ -305,7 +297,3 @@ class Examination:
             if not _alike(outputs[name], now[name], _VALUE_DIGITS, tuple(near[name] for near in nudged)):
                 return name.partition("/")[0]
         return None
-
-
-def _shapes(tree: PyTree) -> Any:
-    return jax.tree.structure(tree), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]
