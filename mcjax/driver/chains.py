@@ -14,7 +14,7 @@ from mcjax.core.pytree import PyTree, evolve
 from mcjax.core.tunable import Settings, with_settings
 from mcjax.driver import streaming
 from mcjax.driver.block import Span
-from mcjax.driver.layout import as_devices
+from mcjax.driver.layout import Layout, as_devices
 from mcjax.driver.program import INIT_STEP, Job, Part, Program, from_words, to_words
 
 MAX_STEPS = 2**30  # leaves room for the block's int32 arithmetic
@@ -56,15 +56,24 @@ class Progress(NamedTuple):
     products: np.ndarray | None
 
 
+class Flagged(Exception):
+    """Some chain raised the flag that was watched for, within the `Span` that is its argument."""
+
+
 class Chains:
     """Chains at some step, and the means to advance them.
 
-    Chain i at step t uses the key `fold_in(fold_in(key, i), t)`, however the work is divided.
+    Chain i at step t uses the key `fold_in(fold_in(key, i), t)`, however the work is divided. Given another's
+    layout as `devices`, and a job with the same states, they can go on from its progress.
     """
 
-    def __init__(self, job: Job, positions: PyTree, key: Any, devices: Sequence[Any] | None = None) -> None:
+    def __init__(
+        self, job: Job, positions: PyTree, key: Any, devices: Sequence[Any] | Layout | None = None
+    ) -> None:
         self.num_chains = leading_size(positions)
-        self.program = Program(job, positions, as_devices(devices))
+        self.program = Program(
+            job, positions, devices if isinstance(devices, Layout) else as_devices(devices)
+        )
         self.layout = self.program.layout
         self.job, self._given = job, inputs_of(job)
         self._settings = self.layout.put(self._given, None)
@@ -134,24 +143,38 @@ class Chains:
 
     def ahead(self, stop: int, schedule: Schedule, out: list[np.ndarray]) -> Progress:
         """The progress at step `stop`. The new draws are written to `out`, from its draw 0."""
+        return self.onward(self.progress, stop, schedule, out)
+
+    def onward(
+        self,
+        before: Progress,
+        stop: int,
+        schedule: Schedule,
+        out: list[np.ndarray],
+        unless: str | None = None,
+    ) -> Progress:
+        """As `ahead`, from any progress. It raises `Flagged` soon after a step adds to the count `unless`."""
         self.program.compile()
-        block, before, cancelled = self.program.block, self.progress, threading.Event()
+        block, cancelled, flagged = self.program.block, threading.Event(), []
         spans, offset = self.layout.spans, schedule.draws_by(before.step)
         blocks = [
-            (self.layout.put(np.array(span, np.int32), None), span.num_before - offset, span.num_kept)
+            (self.layout.put(np.array(span, np.int32), None), span.num_before - offset, span)
             for span in schedule.spans(before.step, stop, self.program.capacity)
         ]
 
         def advance(i: int) -> tuple[Part, Any]:
             part, chains, sums = before.parts[i], spans[i], None
-            for bounds, first, num_kept in blocks:
+            for bounds, first, span in blocks:
                 if cancelled.is_set():
                     break
                 part, *results = block(self._settings, part, self._streams[i], self._real[i], bounds)
                 stored, *new = self.layout.fetch(results)
+                if unless is not None and new[0][unless][: chains.stop - chains.start].any():
+                    flagged.append(span)
+                    cancelled.set()
                 for target, values in zip(out, stored, strict=False):
-                    kept = values[:num_kept, : chains.stop - chains.start]
-                    target[chains, first : first + num_kept] = kept.swapaxes(0, 1)
+                    kept = values[: span.num_kept, : chains.stop - chains.start]
+                    target[chains, first : first + span.num_kept] = kept.swapaxes(0, 1)
                 sums = jax.tree.map(_widen, new) if sums is None else jax.tree.map(np.add, sums, new)
             return part, sums
 
@@ -159,6 +182,8 @@ class Chains:
             parts, sums = zip(*block.each(advance), strict=True)
         finally:
             cancelled.set()
+        if flagged:
+            raise Flagged(min(flagged))
         counts, products = jax.tree.map(lambda *rows: np.concatenate(rows), *sums)
         counts = {name: n[: self.num_chains] + before.counts.get(name, 0) for name, n in counts.items()}
         if products is not None:

@@ -95,11 +95,14 @@ class Program:
         capacity: the most draws that a block holds.
     """
 
-    def __init__(self, job: Job, positions: PyTree, devices: tuple[Any, ...]) -> None:
+    def __init__(self, job: Job, positions: PyTree, devices: tuple[Any, ...] | Layout) -> None:
         def width() -> int:
             return Routine(_init_one, job, _rows(positions, None)).derive("width", costs.widest)
 
         with tracing.one_call(), explained(job.kernel, positions):
+            if isinstance(devices, Layout):
+                self._trace(job, positions, devices)
+                return
             layout = choose_layout(devices, leading_size(positions), width, has_own_pace(job.kernel))
             self._trace(job, positions, layout)
             if better := self.block.one_device(self._hurries):

@@ -27,7 +27,7 @@ class Result:
             `stream`.
         state: the chains' last states.
         counts: for each chain, totals over all `num_steps` steps, kept or not, of the info entries
-            `accepted`, `num_gradients`, and the trouble flags, such as `nonfinite` and `diverged`.
+            `accepted`, `num_gradients`, `retried`, and trouble flags such as `nonfinite` and `diverged`.
         statistics: streaming statistics, if a `Stream` was given.
         kernel: the kernel that ran (from `sample`, as tuned). None after `load`.
         warmup: from `sample`, how the warm-up went: a `WarmupResult`.

@@ -17,7 +17,7 @@ from mcjax.driver.result import Result
 # Kinds of symptom. Each can be the cause of those after it, and seldom of those before.
 _ORDER = (
     *("untuned", "collapsed", "inexact", "irreversible", "nonfinite", "diverged", "nonfinite_draws", "limit"),
-    *("stuck", "exhausted", "unsettled", "disagree", "drift", "capped", "left_support", "few"),
+    *("stuck", "exhausted", "unsettled", "retried", "disagree", "drift", "capped", "left_support", "few"),
 )
 _SIDE_EFFECT = 5  # a flag that is this many times rarer than another is taken to follow from it
 _MANY_MOVES = 100  # by the typical chain, beside which a chain with none is not just unlucky

@@ -16,6 +16,7 @@ from mcjax.driver.evidence import MOST_CHAINS, Evidence
 from mcjax.driver.precision import is_coarse
 from mcjax.driver.result import Result
 from mcjax.driver.trail import Trail
+from mcjax.sampling import retrying
 
 _AT_A_WALL = "Such a wall wastes steps, but the draws are valid. To sample faster, use constraints=."
 _NUM_VALUES = 64  # of each quantity, which is plenty to tell its spread from the grid of floats
@@ -35,7 +36,7 @@ def evidence_of(
     `shortfall` is the verdict on the caller's own `min_ess`, which replaces the usual floor.
     """
     floats = {name: leaf for name, leaf in named_leaves(result.draws).items() if leaf.dtype.kind == "f"}
-    symptoms = trouble.flagged(result, _AT_A_WALL)
+    symptoms = trouble.flagged(result, _AT_A_WALL) + retrying.symptoms(result)
     symptoms += symptoms_of(floats) if floats else trouble.streamed(result)
     if shortfall is not None:
         symptoms = [symptom for symptom in symptoms if symptom.kind != "few"] + shortfall

@@ -77,7 +77,7 @@ class Request:
             )
         if not callable(self.method) and checks.choice("method", self.method, ("auto", *_METHODS)) == "auto":
             method = "hmc" if self.num_chains >= _FEWEST_FOR_HMC else "nuts"
-            self.chosen = {"method": method} | earlier_choices(self.checkpoint)
+            self.chosen = earlier_choices(self.checkpoint) or {"method": method, "retries": method == "hmc"}
             self.method = self.chosen["method"]
 
     def kernel(self, logdensity: LogDensity) -> Kernel:

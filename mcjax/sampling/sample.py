@@ -55,8 +55,9 @@ def sample(
         constraints: one of `mcjax.constraints`, or a dict of them by entry. The density, `position` and
             the draws are then on the natural scale; `result.state` and `result.kernel` are unconstrained.
         method: "hmc", "nuts", "mala" or "random_walk" (which needs no gradient). "auto" is HMC with a
-            tuned trajectory length, or NUTS below 8 chains. Or a function that makes any kernel from the
-            unconstrained density, such as `lambda logdensity: mcjax.Barker(logdensity, 1.0)`.
+            tuned trajectory length, and `DelayedRejectionHMC` once that diverges; or NUTS below 8 chains. Or
+            a function that makes any kernel from the unconstrained density, such as
+            `lambda logdensity: mcjax.Barker(logdensity, 1.0)`.
         num_warmup, metric, target_acceptance, rules: as `num_steps` and those of the same names in `warmup`.
         thin: steps for each kept draw. By default, more than one when steps are cheap and correlated.
         record, stream, progress, checkpoint, devices: as for `run`.

@@ -25,7 +25,7 @@ from mcjax.driver.journal import Journal, open_journal
 from mcjax.driver.program import Job
 from mcjax.driver.result import Result
 from mcjax.driver.trail import Trail
-from mcjax.sampling import anchors, released, report, starts, thinning, tuning
+from mcjax.sampling import anchors, released, report, retrying, starts, thinning, tuning
 from mcjax.sampling.request import Request
 
 _unpaced = attrgetter("state")
@@ -122,6 +122,7 @@ class Sampling:
             request.goal,
             self._trail,
         )
+        outcome = dataclasses.replace(outcome, kernel=retrying.last_kernel(outcome.kernel, result))
         return dataclasses.replace(result, kernel=outcome.kernel, warmup=outcome)
 
     def evidence(self, result: Result) -> Evidence:
@@ -137,7 +138,8 @@ class Sampling:
 
     def _sampler(self, kernel: Paced) -> Chains:
         job = Job(kernel, self._request.record, self._request.stream, self._natural)
-        return Chains(job, self._starts, self._key, self._request.devices)
+        kind = retrying.RetryingChains if self._request.chosen.get("retries") else Chains
+        return kind(job, self._starts, self._key, self._request.devices)
 
     def _settings(self) -> dict[str, Any]:
         """By which a checkpoint knows its call."""

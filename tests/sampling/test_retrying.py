@@ -1,0 +1,102 @@
+"""`sample`'s move from HMC to delayed rejection."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+import mcjax
+from mcjax.adaptation.paced import paced
+from mcjax.driver import collect
+from mcjax.driver.chains import Chains, Schedule
+from mcjax.driver.program import Job
+from mcjax.sampling import retrying
+from tests.mcmc.cases import assert_mean
+
+
+def kinked(edge, stiffness, drop, x):
+    """A standard normal, which past an edge curves more steeply, or drops."""
+    beyond = x[0] - edge
+    return -x @ x / 2 - stiffness * jnp.maximum(beyond, 0) ** 2 / 2 - jnp.where(beyond > 0, drop, 0)
+
+
+def density(edge, stiffness=0.0, drop=0.0):
+    return Partial(kinked, *np.array([edge, stiffness, drop]))
+
+
+def advanced(kind, logdensity, stops):
+    """The draws and the counts after running to each stop in turn."""
+    starts, schedule = np.full((16, 2), -0.5), Schedule(0, 3)
+    chains = kind(Job(paced(mcjax.HMC(logdensity, 0.5, 3, jitter=0.3))), starts, 0)
+    chains.place(chains.initial_states(starts))
+    out = chains.allocate(schedule.draws_by(stops[-1]))
+    for stop in stops:
+        done = schedule.draws_by(chains.progress.step)
+        chains.progress = chains.ahead(stop, schedule, [array[:, done:] for array in out])
+    return out[0], {name: counts.sum() for name, counts in chains.progress.counts.items()}
+
+
+def test_the_first_divergence_is_taken_again_however_the_run_is_cut():
+    target = density(3.3, stiffness=2000.0)
+    plain, before = advanced(Chains, target, [900])
+    draws, counts = advanced(retrying.RetryingChains, target, [900])
+    assert before["diverged"] > 0 and counts["diverged"] == 0 and counts["retried"] > 0
+    first = next(n for n in range(1, 900) if advanced(Chains, target, [n * 30])[1]["diverged"])
+    assert first > 1 and np.array_equal(draws[:, : 10 * (first - 1)], plain[:, : 10 * (first - 1)])
+    for stops in range(1, 901), [7, 64, 65, 500, 900]:
+        again, recounted = advanced(retrying.RetryingChains, target, stops)
+        assert np.array_equal(again, draws) and recounted == counts
+
+
+@pytest.mark.parametrize(
+    "target", [density(0.0, drop=1e10), density(0.0, stiffness=2e4)], ids=["jump", "steep"]
+)
+def test_retries_that_fail_or_cost_too_much_are_given_up(target):
+    draws, counts = advanced(retrying.RetryingChains, target, [1800])
+    assert "retried" not in counts and counts["diverged"] > 0
+    assert counts["num_gradients"] < 1.5 * 16 * 1800 * 3
+    assert np.array_equal(advanced(retrying.RetryingChains, target, [5, 16, 17, 1800])[0], draws)
+
+
+def test_a_wall_starts_no_retries():
+    draws, counts = advanced(retrying.RetryingChains, density(0.0, drop=np.inf), [90])
+    assert counts["left_support"] > 0 and counts["num_gradients"] == 16 * 90 * 3 and "retried" not in counts
+    assert np.all(draws[..., 0] < 0)
+
+
+RARE = density(3.7, stiffness=1e4)
+
+
+def test_rare_divergences_are_resolved_quietly_and_plain_hmc_still_warns():
+    with pytest.warns(mcjax.SamplingWarning, match="steps diverged"):
+        plain = mcjax.sample(RARE, np.zeros(2), 0, method="hmc")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        result = mcjax.sample(RARE, np.zeros(2), 0)
+    assert type(plain.kernel) is mcjax.HMC and type(result.kernel) is mcjax.DelayedRejectionHMC
+    assert result.counts["retried"].any() and not result.counts["diverged"].any()
+    assert jax.tree.structure(result.info) == jax.tree.structure(plain.info)
+    assert_mean(result.draws**2, 1)  # the kink takes 0.001 from the first
+    state = jax.tree.map(lambda leaf: leaf[0], result.state)
+    assert jax.eval_shape(result.kernel, state, jax.random.key(0))[1].retried.shape == ()
+
+
+def test_a_checkpoint_resumes_with_its_retries(tmp_path, monkeypatch):
+    whole = mcjax.sample(RARE, np.zeros(2), 0)
+    monkeypatch.setattr(collect, "_SEGMENT_SECONDS", 0.01)
+    first = mcjax.sample(RARE, np.zeros(2), 0, num_draws=700, checkpoint=tmp_path / "run")
+    result = mcjax.sample(RARE, np.zeros(2), 0, checkpoint=tmp_path / "run")
+    assert first.counts["retried"].any() and type(result.kernel) is mcjax.DelayedRejectionHMC
+    np.testing.assert_array_equal(result.draws, whole.draws)
+    np.testing.assert_array_equal(result.counts["retried"], whole.counts["retried"])
+
+
+@pytest.mark.parametrize("outputs", [{}, {"stream": mcjax.Stream()}], ids=["draws", "stream"])
+def test_many_retries_warn_though_all_were_resolved(outputs):
+    """With no rules, nothing shortens the step to suit the kink."""
+    with pytest.warns(mcjax.SamplingWarning, match="were retried with shorter steps"):
+        result = mcjax.sample(density(1.0, stiffness=400.0), np.zeros(2), 0, rules=[], **outputs)
+    assert not result.counts["diverged"].any()
