@@ -61,7 +61,11 @@ OFF = {
     "slowest coordinate": (width, "_or_slowest_coordinate", lambda principal, *_: principal),
     "first rescue": (rescue, "_FIRST_RESCUE", 0),
     "climbing": (rescue, "_CLIMBING", 1e-9),
-    "hot": (rescue, "_is_hot", lambda heat: False),
+    "trails": (rescue.Trail, "empty", lambda chains: None),
+    "blur": (rescue, "_BLUR", 0.0),
+    "uncrossed directions": (rescue, "_UNCROSSED", rescue._CROSSED),
+    "settled trails": (rescue, "_SETTLED", 0.0),
+    "longest wait": (rescue, "_LONGEST_WAIT", math.inf),
     "shifting": (rescue, "_is_shifting", lambda *_: False),
     "catching up": (rescue, "_is_catching_up", lambda *_: False),
     "reserve": (schedule, "_RESERVE", 0),
@@ -100,6 +104,12 @@ def banana(z):
 def decoy(z):
     """The second mode has no mass."""
     return jnp.logaddexp(-((z[0] - 1) ** 2) / 0.002, -((z[0] + 1) ** 2) / 0.002 - 1000) + normal(z[1:])
+
+
+def shallow_decoy(z):
+    """The second mode is only 30 nats down, and no metric suits both."""
+    first = -((z[0] - np.array([1, -1])) ** 2) / 0.02
+    return jax.nn.logsumexp(first + jnp.array([normal(10 * z[1:]), normal(3 * z[1:]) - 30]))
 
 
 def one_wide(z):
@@ -143,6 +153,7 @@ def targets():
         "funnel": mixed(funnel, np.ones(5)),
         "banana": mixed(banana, np.ones(2)),
         "decoy": mixed(decoy, np.ones(30)),
+        "shallow decoy": mixed(shallow_decoy, np.ones(6)),
         "one wide": mixed(one_wide, np.ones(60)),
     }
 

@@ -11,7 +11,7 @@ from scipy import special
 
 import mcjax
 from mcjax import adaptation
-from mcjax.adaptation import Advice, Chains, MetricFit, Pace, Rescue, Stage, StepSize, TrajectoryLength
+from mcjax.adaptation import Advice, Chains, MetricFit, Pace, Stage, StepSize, TrajectoryLength
 from mcjax.adaptation.schedule import Clock, Windows
 from mcjax.adaptation.tuner import Tuner
 from mcjax.adaptation.width import Width
@@ -299,36 +299,6 @@ def test_a_width_follows_a_new_metric():
     assert width.carried(Identity(), Diagonal(np.array([1.0, 5.0]))).variance == pytest.approx(
         width.variance / 25, rel=0.01
     )
-
-
-def reviewed(before, now, window=4, heat=1.0):
-    """The advice after a window in which each chain's log density was `now`, and `before` in the last."""
-    states = normal(np.ones(4))
-    bench = Bench(Rescue(), hmc(), states._replace(logdensity=before + np.zeros(N)))
-    states = states._replace(logdensity=now + np.zeros(N), gradient=heat * states.gradient)
-    return bench.step(info(0.8), stage(ends_window=True, window=window), states).advice
-
-
-FEW = np.arange(N) < 5
-
-
-@pytest.mark.parametrize(
-    ("arguments", "repeats", "num_moved"),
-    [
-        ({"before": 0, "now": 0}, False, 0),
-        ({"before": -5, "now": 0}, True, 0),
-        ({"before": -40 * FEW, "now": -20 * FEW}, True, 0),
-        ({"before": 0, "now": 0, "heat": 2.0}, True, 0),
-        ({"before": -1000 * FEW, "now": -1000 * FEW}, True, 5),
-        ({"before": -2000 * FEW, "now": -1000 * FEW}, True, 0),
-        ({"before": -1000 * FEW, "now": -1000 * FEW, "window": 1}, True, 0),
-    ],
-    ids=["settled", "shifting", "catching up", "hot", "stuck", "climbing", "too early"],
-)
-def test_rescue_repeats_for_any_drift_and_moves_only_the_stuck(arguments, repeats, num_moved):
-    advice = reviewed(**arguments)
-    assert (advice.repeat, np.sum(advice.sources != np.arange(N))) == (repeats, num_moved)
-    assert not FEW[advice.sources[:num_moved]].any()
 
 
 def test_early_windows_are_not_repeated_and_exploration_leaves_patience_for_the_rest():

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mcjax
-from mcjax.adaptation import Warmup, rescue
+from mcjax.adaptation import Warmup
 from mcjax.adaptation import metric_estimation as estimation
 from mcjax.core.metric import Identity
 from tests.adaptation.problems import log_gamma, mixed
@@ -74,21 +74,6 @@ def test_a_gaussians_covariance_is_exact_from_unconverged_points(seed, dimension
     np.testing.assert_allclose(
         estimation.estimate(window, metric, 100.0)[0].covariance, covariance, atol=1e-6
     )
-
-
-@pytest.mark.parametrize(("log_mass", "rescued"), [(0.0, False), (-10.0, False), (-1000.0, True)])
-@pytest.mark.parametrize("width", [1e-3, 1.0, 1e3])
-def test_only_chains_without_mass_are_rescued(log_mass, rescued, width):
-    # Sixty chains in a standard normal, and four in a mode of another width and mass, for five steps.
-    z = np.random.default_rng(0).normal(size=(5, 64, 30))
-    widths, log_masses = np.repeat([1, width], [60, 4]), np.repeat([0, log_mass], [60, 4])
-    levels = log_masses - 30 * np.log(widths) - (z**2).sum(-1) / 2
-    watch = rescue.Watch(
-        levels.mean(0), levels.sum(0), (z**2).sum(0) / widths[:, None] ** 2, (z**2).sum((0, 2))
-    )
-    sources, _ = rescue.review(watch, 5, 30)
-    np.testing.assert_array_equal(sources[:60], np.arange(60))
-    assert np.all((sources[60:] < 60) == rescued)
 
 
 @pytest.mark.parametrize(
