@@ -49,10 +49,8 @@ class Paced(Kernel):
 
 
 @pytree_dataclass
-class _PacedLoop(Paced, LoopKernel):
+class _PacedLoop(LoopKernel, Paced):
     """For a `LoopKernel`, so that its chains still need not wait for one another."""
-
-    __call__ = LoopKernel.__call__
 
     @property
     def stride(self) -> int:  # type: ignore[override]

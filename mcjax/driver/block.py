@@ -213,10 +213,20 @@ def _at_own_pace(
     blank = to_lanes(_zeros((state, loop, jax.ShapeDtypeStruct((2,), np.uint32)), width))
     lanes = _Lane(*blank, idle, jnp.zeros(width, bool), _zeros(counts, width))  # type: ignore[call-arg]
     kept = _zeros(jax.eval_shape(record, *last), capacity, num_chains)
-    carry = (lanes, jnp.zeros(width, np.int32), kept, (states, _zeros(counts, num_chains)), np.int32(0))
-    _, _, kept, (states, counts), _ = jax.lax.while_loop(
-        lambda carry: carry[-1] < num_chains, take_turn, carry
-    )
+    if width == num_chains:  # no turns to take, and so less to compile
+        state, stream = to_lanes((states, streams))
+        lanes = _Lane(state, lanes.loop, stream, jnp.full(width, span.start), ~lanes.restart, lanes.counts)
+        lanes, _, kept = jax.lax.while_loop(
+            lambda carry: jnp.any(carry[0].step < span.stop),
+            advance,
+            (lanes, jnp.arange(width, dtype=np.int32), kept),
+        )
+        states, counts = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), (lanes.state, lanes.counts))
+    else:
+        carry = (lanes, jnp.zeros(width, np.int32), kept, (states, _zeros(counts, num_chains)), np.int32(0))
+        _, _, kept, (states, counts), _ = jax.lax.while_loop(
+            lambda carry: carry[-1] < num_chains, take_turn, carry
+        )
     return states, kept, counts
 
 

@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 
 import mcjax
 from mcjax.adaptation.paced import paced
+from mcjax.core.kernel import has_own_pace
 from mcjax.driver import collect
 from mcjax.driver.chains import Chains, Schedule
 from mcjax.driver.program import Job
@@ -65,6 +66,14 @@ def test_a_wall_starts_no_retries():
     draws, counts = advanced(retrying.RetryingChains, density(0.0, drop=np.inf), [90])
     assert counts["left_support"] > 0 and counts["num_gradients"] == 16 * 90 * 3 and "retried" not in counts
     assert np.all(draws[..., 0] < 0)
+
+
+def test_warm_up_and_sample_leave_a_loop_kernel_its_own_pace():
+    """In lockstep, one chain's retry would hold up all the others."""
+    assert has_own_pace(paced(mcjax.DelayedRejectionHMC(jnp.sum, 0.5, 3)))
+    assert has_own_pace(paced(mcjax.NUTS(jnp.sum, 0.5))) and not has_own_pace(
+        paced(mcjax.HMC(jnp.sum, 0.5, 3))
+    )
 
 
 RARE = density(3.7, stiffness=1e4)
