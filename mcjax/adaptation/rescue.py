@@ -16,8 +16,8 @@ T = TypeVar("T")
 
 _NEGLIGIBLE = math.log(1e4)  # a mode with this much less log mass than another is not worth a chain
 _BLUR = 0.5  # nats a dimension: about what noise adds to the gaps between chains that share a mode
-_ROUGH_ERROR = 25  # nats by which the rough estimate of mass may be too low; and so many more
-_CROSSED, _UNCROSSED = 5, 15  # for a direction that the chain has crossed, and for one of unknown width
+_ROUGH_ERROR = 25  # nats by which the rough estimate of mass may be too low, whatever the dimension
+_CROSSED, _UNCROSSED = 5, 15  # more nats for each direction that a chain has crossed, and for each other
 _SETTLED = 0.75  # the share of its trail that a chain must have spent at its level, to be measured
 _LONGEST_WAIT = 1  # in trails. In a funnel the levels wander, and some chain is always new to its own
 _FIRST_RESCUE = 2  # windows. Sooner, a chain's mean density says more of its start than of its mode
@@ -65,7 +65,8 @@ class Rescue(Rule):
     def init(self, chains: Chains) -> tuple[_Memory, Settings]:
         xp = chains.xp
         levels, zero = xp.asarray(chains.states.logdensity, float), xp.zeros((), int)
-        window = _Window(zero, levels, *jax.tree.map(xp.array, (chains.positions, chains.gradients)), zero)
+        positions, gradients = jax.tree.map(xp.array, (chains.positions, chains.gradients))
+        window = _Window(zero, levels, positions, gradients, zero)
         return _Memory(window, xp.zeros_like(levels), zero, Trail.empty(chains)), {}
 
     def update(self, memory: _Memory, chains: Chains) -> tuple[_Memory, Advice]:
@@ -94,8 +95,11 @@ def _close_window(memory: _Memory, chains: Chains) -> tuple[_Memory, Any, Any]:
     drifts = _is_shifting(xp, gains, noise) | _is_catching_up(xp, levels, gains, noise)
 
     waited = xp.where(has_moved, 0, memory.window.waited + length * (verdict.is_pending & ~drifts))
-    now = jax.tree.map(lambda rows: rows[verdict.sources], (levels, chains.positions, chains.gradients))
-    memory = memory._replace(window=_Window(memory.num_points, *now, waited), total=xp.zeros_like(levels))
+    levels, positions, gradients = jax.tree.map(
+        lambda rows: rows[verdict.sources], (levels, chains.positions, chains.gradients)
+    )
+    window = _Window(memory.num_points, levels, positions, gradients, waited)
+    memory = memory._replace(window=window, total=xp.zeros_like(levels))
     return memory, verdict.sources, has_moved | verdict.is_pending | drifts
 
 
@@ -165,7 +169,6 @@ def _is_catching_up(xp: Any, levels: Any, gains: Any, noise: float) -> Any:
 def _seldom(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
     """Under `vmap` a `cond` always runs both branches, whereas a loop runs only if some member needs it."""
     if isinstance(condition, jax.Array):
-        return jax.lax.while_loop(
-            lambda c: c[0], lambda c: (c[0] & False, compute()), (condition, otherwise)
-        )[1]
+        start = condition, otherwise
+        return jax.lax.while_loop(lambda now: now[0], lambda now: (now[0] & False, compute()), start)[1]
     return compute() if condition else otherwise
