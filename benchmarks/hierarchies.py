@@ -126,6 +126,17 @@ def student_effects(shape):
     return Case(Partial(_student_effects, shape), 12, *_log_gamma_moments(shape))
 
 
+def _local_scales(shape, x):
+    local, effects = x[1:].reshape(2, -1)
+    prior = shape * x[0] - jnp.exp(x[0]) + norm.logpdf(local, 0, 0.4).sum()
+    return prior + norm.logpdf(effects, 0, jnp.exp(x[0] + local)).sum()
+
+
+def local_scales(shape):
+    """Effects with a global scale, which is Gamma, times one of their own."""
+    return Case(Partial(_local_scales, shape), 21, *_log_gamma_moments(shape))
+
+
 def _log_gamma_moments(shape):
     return special.digamma(shape), np.sqrt(special.polygamma(1, shape))
 

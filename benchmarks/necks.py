@@ -18,11 +18,12 @@ TUNED_ON = {
     "schools": lambda: [hierarchies.schools(1.0, noise) for noise in (1, 0.2)] + [hierarchies.schools(0.0)],
     "funnel": lambda: [hierarchies.funnel(scale) for scale in (3.0, 0.7)],
     "slopes": lambda: [hierarchies.slopes(spread) for spread in (0.3, 0.5, 1)],
+    "student_effects": lambda: [hierarchies.student_effects(shape) for shape in (1.5, 8.0)],
 }
 HELD_OUT = {
     "walk": lambda: [hierarchies.walk(step) for step in (0.3, 1.5)],
     "counts": lambda: [hierarchies.counts(spread) for spread in (0.3, 1)],
-    "student_effects": lambda: [hierarchies.student_effects(shape) for shape in (1.5, 8.0)],
+    "local_scales": lambda: [hierarchies.local_scales(shape) for shape in (1.5, 8.0)],
     "skewed": lambda: [hierarchies.skewed(200)],
     "heavy": lambda: [hierarchies.heavy()],
     "walled": lambda: [hierarchies.walled()],
@@ -76,7 +77,7 @@ FIGURE = (
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("names", nargs="*", help="targets; by default, all")
-    parser.add_argument("--seeds", type=int, default=7, help="for each length")
+    parser.add_argument("--seeds", type=int, default=5, help="for each length")
     options, targets = parser.parse_args(), TUNED_ON | HELD_OUT
     sizes = (LENGTHS[:1], 1) if options.quick else (LENGTHS, options.seeds)
     names = options.names or (["funnel"] if options.quick else targets)

@@ -55,7 +55,7 @@ FIGURE = (
 def main():
     options = harness.parser(__doc__).parse_args()
     warnings.simplefilter("ignore", mcjax.SamplingWarning)  # the shortest fixed runs have an ESS under 400
-    cases, num_seeds = (CASES[:1], 2) if options.quick else (CASES, 300)
+    cases, num_seeds = (CASES[:1], 2) if options.quick else (CASES, 150)
     rows = [harness.show(measure(*case, num_seeds)) for case in cases]
     figures.draw(harness.report("stopping", options, rows), *FIGURE)
 

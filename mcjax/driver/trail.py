@@ -14,7 +14,7 @@ from mcjax.core.pytree import ravel, size
 NARROWING = 1.5
 """The rise of the log density over one standard deviation of a coordinate that marks a neck: the other
 coordinates' volume shrinks by as much. A skewed coordinate on its own gives at most about 1."""
-_MOST_VISITS = 48  # each is a pause of the chains
+_MOST_VISITS = 64  # each is a pause of the chains
 _MOST_POINTS, _MOST_NUMBERS = 2**12, 2**22
 _FIRST_VISITS, _FIRST_POINTS = 4, 32  # which can show that there is no neck
 

@@ -112,7 +112,7 @@ def test_the_maps_jacobian_is_exact():
     assert move(point[None], 3)[1][0] == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-4)
 
 
-@pytest.mark.parametrize(("rise", "num_kept"), [(0, 0), (5, 31)])
+@pytest.mark.parametrize(("rise", "num_kept"), [(0, 0), (5, 62)])
 def test_the_trail_spans_a_growing_run_unless_nothing_narrows(rise, num_kept):
     rng, trail, done, num_visits = np.random.default_rng(0), Trail(), 0, 0
     trail.begin(mcjax.MALA(jnp.sum, 1.0).init(np.zeros(3), 0), 64, {})
@@ -120,7 +120,7 @@ def test_the_trail_spans_a_growing_run_unless_nothing_narrows(rise, num_kept):
         while (draw := trail.next_visit(done, horizon)) and draw <= horizon:
             x, done, num_visits = rng.normal(size=(64, 3)), draw, num_visits + 1
             trail.visit(draw, mcjax.parts.GradientState(x, rise * x[:, 0] - np.sum(x**2, 1) / 2, x))
-    assert list(map(int, trail.visits or ())) == list(range(32, 32 * num_kept + 1, 32))
+    assert list(map(int, trail.visits or ())) == list(range(16, 16 * num_kept + 1, 16))
     assert rise or num_visits == 4
 
 
