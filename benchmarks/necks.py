@@ -77,7 +77,7 @@ FIGURE = (
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("names", nargs="*", help="targets; by default, all")
-    parser.add_argument("--seeds", type=int, default=5, help="for each length")
+    parser.add_argument("--seeds", type=int, default=4, help="for each length")
     options, targets = parser.parse_args(), TUNED_ON | HELD_OUT
     sizes = (LENGTHS[:1], 1) if options.quick else (LENGTHS, options.seeds)
     names = options.names or (["funnel"] if options.quick else targets)
