@@ -35,7 +35,10 @@ class Descent:
         self._members = (np.sqrt(np.mean((below - here) ** 2, 0)) > _FELT * sizes) & (sizes > 0)
         self._members[axis] = False
         self._units, count = 1 / sizes[self._members], self._members.sum()
-        self._basis, self._inverse = self._common_basis() if 0 < count <= _MOST_ROTATED else (None, None)
+        self._basis: np.ndarray | None = None  # None stands for the axes
+        self._inverse: np.ndarray | None = None
+        if 0 < count <= _MOST_ROTATED:
+            self._basis, self._inverse = self._common_basis()
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (_NUM_PAIRS, count))
         self._signs = np.concatenate([signs, -signs])  # the same at all depths, so that their noise cancels
         spread = (
@@ -75,7 +78,7 @@ class Descent:
         For Gaussian effects they diagonalise it at every depth. They part the directions that shrink, such as
         the effects' deviations, from those that do not, such as their common mean.
         """
-        self._basis, steps = None, _DIFFERENCE * np.eye(len(self._units))
+        steps = _DIFFERENCE * np.eye(len(self._units))
 
         def precision(depth: float) -> np.ndarray:
             behind, ahead = np.split(self._slopes(depth, np.concatenate([-steps, steps])), 2)

@@ -127,7 +127,7 @@ class Sampling:
 
     def evidence(self, result: Result) -> Evidence:
         request, constrain = self._request, self._natural.constrain
-        shortfall = request.goal and request.goal.symptoms(result, request.num_draws)
+        shortfall = request.goal.symptoms(result, request.num_draws) if request.goal else None
         return report.evidence_of(
             result, self._init, self._starts, constrain, request.record is not None, shortfall, self._trail
         )
