@@ -44,6 +44,7 @@ _BRIEF_PROGRAMS = (
     "compose",
     "coupling",
     "direct",
+    "geometry",
     "integration",
     "interop",
     "mcmc",

@@ -28,6 +28,7 @@ from mcjax.driver.result import Result, load
 from mcjax.driver.run import run
 from mcjax.driver.scan import scan
 from mcjax.driver.streaming import Statistics, Stream
+from mcjax.geometry.reparameterised import Reparameterised, learn_map
 from mcjax.mcmc.autoregressive import Autoregressive
 from mcjax.mcmc.barker import Barker
 from mcjax.mcmc.delayed_acceptance import DelayedAcceptance
@@ -89,6 +90,7 @@ __all__ = [
     "ProposalMixture",
     "PseudoMarginal",
     "RandomWalk",
+    "Reparameterised",
     "Repeat",
     "Result",
     "ReversibleJump",
@@ -108,6 +110,7 @@ __all__ = [
     "adaptation",
     "constraints",
     "diagnostics",
+    "learn_map",
     "load",
     "parts",
     "pytree_dataclass",

@@ -1,0 +1,1 @@
+"""Learning a change of variables that takes the funnels and the bands out of a posterior."""

@@ -1,0 +1,143 @@
+"""Learning a map from draws, and judging it on chains that took no part in the fit."""
+
+import functools
+
+import numpy as np
+
+from mcjax.core.pytree import PyTree
+from mcjax.geometry import fitting, profiles, skews
+from mcjax.geometry.fitting import Draws
+from mcjax.geometry.layer import Layer
+from mcjax.geometry.learned_map import LearnedMap, summary
+from mcjax.geometry.structure import Gradient, Structure, probe, structure_of
+
+NUM_POINTS, FEWEST_POINTS = 1200, 200  # that serve a fit well, and at all
+_MOST_NUMBERS, _ENOUGH_POINTS = 2**20, 400  # with many effects, their errors average out
+_LARGEST = 20_000  # dimension. Reading the structure takes 8 d gradients
+_MOST_LAYERS = 2  # effects, and those of their scales that have a scale themselves
+_HELD_OUT = 4  # every so many chains
+_PAYS = 2.0  # the fall in Fisher divergence, beyond any linear map's, that is worth a new program
+_MOST_LEFT = 0.3  # of that divergence. A rougher map has been seen to add more curvature than it removes
+_SURPRISE = 2.0  # times the misfit that a map had when it was learned: then it is learned again
+_SOUND = 0.001  # a Fisher divergence that is not worth another fit
+_BANDS_FROM = 64  # dimensions. Below, a dense metric does their work
+_BLOCK_LEVELS = 3  # more levels of elimination mean a series or a graph, and not small blocks
+_NECK = 0.3  # the sd of a log precision from which a scale may have a neck
+_DEPTH, _DEEPEST = 12.0, 8.0  # how far into it to look, in those sds and at most
+
+
+def _draws(gradient: Gradient, points: np.ndarray) -> Draws:
+    return Draws(points, gradient(points.T).T)
+
+
+@np.errstate(all="ignore")
+def learn(gradient: Gradient, draws: np.ndarray, like: PyTree, incumbent: LearnedMap) -> LearnedMap:
+    """A map that pays on draws of shape (chain, draw, d), and beats the incumbent; or else the incumbent."""
+    if not 1 < draws.shape[2] <= _LARGEST:
+        return incumbent
+    points, held = _some(np.asarray(draws, float))
+    to_beat = _misfit(incumbent.layers[0], _draws(gradient, points[:, held])) if incumbent else np.inf
+    if not to_beat > _SURPRISE * incumbent.misfit + _PAYS:  # the new draws hold no surprise
+        return incumbent
+    layers, misfits, active = [], [], np.flatnonzero(points.std(1) > 0)
+    while len(layers) < _MOST_LAYERS and len(active) > 1:
+        found = _layer(functools.partial(_pulled, gradient, tuple(layers)), points, held, active, not layers)
+        if found is None:
+            break
+        layers, misfits = [*layers, found[0]], [*misfits, found[1]]
+        points, active = layers[-1].inverse(points), np.setdiff1d(active, layers[-1].effects)
+    if not (layers and misfits[0] < to_beat - _PAYS):
+        return incumbent
+    scales = np.intersect1d(active, np.concatenate([layer.scales for layer in layers]))
+    skew = skews.fit(scales, profiles.of(functools.partial(_pulled, gradient, tuple(layers)), points, scales))
+    return LearnedMap((*layers, *[skew] * bool(len(scales))), summary(layers, like), misfit=misfits[0])
+
+
+def _some(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points as (coordinate, point), and which are held out: whole chains, or the ends of a few."""
+    chains, times = np.indices(draws.shape[:2]).reshape(2, -1)
+    held = (
+        chains % _HELD_OUT == 0 if len(draws) >= _HELD_OUT else times >= draws.shape[1] * (1 - 1 / _HELD_OUT)
+    )
+    count = min(len(held), NUM_POINTS, max(_MOST_NUMBERS // draws.shape[2], _ENOUGH_POINTS))
+    some = np.sort(np.random.default_rng(0).choice(len(held), count, replace=False))
+    return np.ascontiguousarray(draws[chains[some], times[some]].T), held[some]
+
+
+def _layer(
+    gradient: Gradient, points: np.ndarray, held: np.ndarray, active: np.ndarray, is_first: bool
+) -> tuple[Layer, float] | None:
+    """A layer that does what no metric could, or that saves a costly one; and the misfit that it leaves."""
+    takes_bands, pays = is_first and len(points) > _BANDS_FROM, _PAYS if is_first else _PAYS / 4
+    structure = _structure(gradient, points, active, takes_bands)
+    if structure is None:
+        return None
+    takes_bands &= len(structure.plan.levels) > _BLOCK_LEVELS and structure.neglect < 1
+    if structure.influence < max(pays / 2, structure.neglect) and not takes_bands:
+        return None
+    draws = _draws(gradient, points)
+    if not np.isfinite(draws.gradients).all():
+        return None
+    fitted, judged = draws.where(~held), draws.where(held)
+    layer, linear = fitting.fit(structure, fitted), fitting.fit(structure.without_scales(), fitted)
+    left, linear_left = _misfit(layer, judged), _misfit(linear, judged)
+    diagonal_left = 2 * (np.prod([part[layer.effects].std(1) for part in judged], 0) - 1).sum()
+    metric_left = min(linear_left, diagonal_left)
+    if left < min(metric_left - pays, metric_left * _MOST_LEFT):
+        layer = _widened(gradient, structure, layer, draws, held)
+        return layer, _misfit(layer, judged)
+    if takes_bands and linear_left < diagonal_left * _MOST_LEFT and diagonal_left > len(layer.effects):
+        return linear, linear_left
+    return None
+
+
+def _structure(
+    gradient: Gradient, points: np.ndarray, active: np.ndarray, takes_bands: bool
+) -> Structure | None:
+    """At points ranked by their gradients, and so spread from the mouth of any funnel to its neck."""
+    some = points.T[np.linspace(0, points.shape[1] - 1, 64).astype(int)]
+    sizes = np.abs(gradient(some)[:, active])
+    typical, sds = np.median(sizes, 0), points[active].std(1)
+    ranked = np.argsort(np.linalg.norm(sizes / (typical + 1e-300), axis=1))
+    found = probe(gradient, some[ranked[8::16]], active, np.minimum(0.5 / typical, sds), sds)
+    return structure_of(found, active, points.std(1), takes_bands)
+
+
+def _widened(gradient: Gradient, structure: Structure, layer: Layer, draws: Draws, held: np.ndarray) -> Layer:
+    """Fit again where the chains have not been: the layer carries half of their points into the necks."""
+    rates, sds = np.array([group.rates for group in structure.groups]), draws.points.std(1)
+    rates = np.take_along_axis(rates, np.abs(rates).argmax(0)[None], 0)[0]
+    sways = np.abs(rates) * sds[structure.scales]
+    if not len(necks := np.flatnonzero(sways > _NECK)):
+        return layer
+    generator, free, some = np.random.default_rng(0), layer.inverse(draws.points), np.arange(0, len(held), 2)
+    which = generator.choice(necks, len(some))
+    depths = np.minimum(_DEPTH * sways[which], _DEEPEST) * generator.random(len(some)) ** 2
+    free[structure.scales[which], some] += (
+        depths * np.sign(rates[which]) / np.maximum(np.abs(rates[which]), 1)
+    )
+    points, lowest, highest = layer.forward(free)[0], draws.points.min(1) - sds, draws.points.max(1) + sds
+    is_near = ((lowest[:, None] < points) & (points < highest[:, None]))[layer.effects].all(0)
+    moved = _draws(gradient, np.where(is_near, points, draws.points))
+    moved = Draws(*np.where(np.isfinite(moved.gradients).all(0), moved, draws))
+    if (
+        not (before := _misfit(layer, moved.where(held)))
+        > _misfit(layer, draws.where(held)) * _SURPRISE + _SOUND
+    ):
+        return layer
+    wider = fitting.fit(structure, draws.where(~held), moved.where(~held))
+    return wider if _misfit(wider, moved.where(held)) < before else layer
+
+
+def _misfit(layer: Layer, draws: Draws) -> float:
+    """The Fisher divergence of the effects' z from a standard normal."""
+    squares = np.sort(fitting.misfits(layer, *draws).sum(0))
+    return float(squares[:-1].mean())  # so that no one stray point decides
+
+
+def _pulled(gradient: Gradient, layers: tuple[Layer, ...], rows: np.ndarray) -> np.ndarray:
+    """The gradient in the coordinates that these layers take."""
+    if not layers:
+        return gradient(rows)
+    points = layers[-1].forward(np.ascontiguousarray(rows.T))[0]
+    return layers[-1].pull_back(points, _pulled(gradient, layers[:-1], points.T).T)[1].T

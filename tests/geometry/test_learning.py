@@ -1,0 +1,203 @@
+"""What is learned from points that are not draws at all, judged where none of them lay."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+
+import mcjax
+from mcjax import testing
+from mcjax.geometry import fitting
+
+N = 24
+RNG = np.random.default_rng(0)
+Y, NOISE, COVARIATES = RNG.normal(size=N), RNG.uniform(0.5, 2, N), RNG.normal(size=(N, 3))
+SCALES = {
+    "log sd": (jnp.exp, -5),
+    "log variance": (lambda u: jnp.exp(u / 2), -10),
+    "log precision": (lambda u: jnp.exp(-u / 2), 10),
+    "sd in an interval": (lambda u: 3 * jax.nn.sigmoid(u), -6),
+    "softplus": (jax.nn.softplus, -5),
+}
+
+
+def cloud(dimension, spread=0.7):
+    return spread * np.random.default_rng(1).normal(size=(16, 40, dimension))
+
+
+def misfit_at(learned, logdensity, hubs):
+    """Of the effects, at z like a standard normal's and with these values for some of the others."""
+    free = np.random.default_rng(2).normal(size=(len(learned.layers[0].centre), 20)) * 0.5
+    free[list(hubs)] = np.array(list(hubs.values()))[:, None]
+    points = learned.layers[0].forward(free)[0]
+    gradients = np.asarray(jax.jit(jax.vmap(jax.grad(logdensity)))(points.T), float).T
+    return fitting.misfits(learned.layers[0], points, gradients).sum(0).mean()
+
+
+@pytest.mark.parametrize("name", SCALES)
+def test_any_way_to_write_a_scale_is_found_in_any_order_and_holds_deep_in_the_neck(name):
+    (link, neck), order = SCALES[name], np.random.default_rng(3).permutation(N + 4)
+
+    def logdensity(x):
+        u, slopes, effects = jnp.split(x[order], [1, 4])
+        prior = norm.logpdf(u[0], 0, 3) + norm.logpdf(slopes).sum()
+        return (
+            prior
+            + (norm.logpdf(effects, COVARIATES @ slopes, link(u)) + norm.logpdf(Y, effects, NOISE)).sum()
+        )
+
+    learned = mcjax.learn_map(logdensity, cloud(N + 4))
+    assert str(learned).endswith(f"given the scale x[{order[0]}]")
+    assert set(order[4:]) <= set(learned.layers[0].effects)
+    assert misfit_at(learned, logdensity, {order[0]: neck}) < 1e-4
+
+
+def noncentred(x):
+    """Intercepts and slopes with strong data, and an unknown noise."""
+    effects = x[3:5, None] + jnp.exp(x[1:3, None]) * x[5:].reshape(2, N)
+    means = effects[0, :, None] + effects[1, :, None] * (1 + COVARIATES)
+    return norm.logpdf(x).sum() + norm.logpdf(Y[:, None], means, jnp.exp(x[0]) / 3).sum()
+
+
+def nested(x):
+    schools, classes = x[3:7], x[7:]
+    prior = norm.logpdf(x[:3]).sum() + norm.logpdf(schools, x[2], jnp.exp(x[0])).sum()
+    return (
+        prior
+        + (norm.logpdf(classes, jnp.tile(schools, 6), jnp.exp(x[1])) + norm.logpdf(Y, classes, NOISE)).sum()
+    )
+
+
+def autoregression(x, typical=1):
+    mean, persistence, sd, path = x[0], jnp.tanh(x[1] + typical), jnp.exp(x[2]), x[3:]
+    steps = norm.logpdf(path[1:], mean + persistence * (path[:-1] - mean), sd).sum()
+    return norm.logpdf(x[:4]).sum() + steps + norm.logpdf(Y, path, NOISE).sum()
+
+
+def smooth_trend(x):
+    steps = norm.logpdf(jnp.diff(x[1:], 2), 0, jnp.exp(x[0])).sum()
+    return norm.logpdf(x[0]) + steps + norm.logpdf(Y, x[1:], NOISE).sum()
+
+
+def counts(x):
+    return (
+        norm.logpdf(x[:2]).sum()
+        + (norm.logpdf(x[2:], x[0], jnp.exp(x[1])) + x[2:] - NOISE * jnp.exp(x[2:])).sum()
+    )
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "dimension", "hubs", "limit"),
+    [
+        (noncentred, 2 * N + 5, {0: -1, 1: 3, 2: -4}, 1e-4),
+        (nested, N + 7, {0: -5, 1: -5}, 1e-4),
+        (smooth_trend, N + 1, {0: -4}, 1e-4),
+        # These are fitted only roughly. A misfit of 1 is one coordinate whose scale is wrong by 60%.
+        (autoregression, N + 3, {2: -2}, 1),
+        (lambda x: autoregression(x, 0), N + 3, {2: -2}, 1),
+        (counts, N + 2, {1: -4}, 1),
+    ],
+)
+def test_groups_series_and_skewed_likelihoods(logdensity, dimension, hubs, limit):
+    learned = mcjax.learn_map(logdensity, cloud(dimension, 0.5))
+    assert len(learned.layers[0].effects) >= N
+    assert misfit_at(learned, logdensity, hubs) < limit
+
+
+def test_a_long_series_with_no_scale_gets_a_sparse_factor():
+    precision = np.eye(100) + 100 * np.diff(np.eye(100), axis=0).T @ np.diff(np.eye(100), axis=0)
+    draws = cloud(100, 1) @ np.linalg.cholesky(np.linalg.inv(precision)).T
+
+    def logdensity(x):
+        return -x @ precision @ x / 2
+
+    learned = mcjax.learn_map(logdensity, draws)
+    assert str(learned) == "100 of 100 coordinates are standardised by a sparse factor"
+    assert misfit_at(learned, logdensity, {0: 0}) < 1e-6
+
+
+def test_easy_posteriors_are_left_alone():
+    design, rng = RNG.normal(size=(400, 5)), np.random.default_rng(0)
+    response = rng.normal(size=400)
+
+    def regression(x):
+        return norm.logpdf(response, design @ x[1:], jnp.exp(x[0])).sum()
+
+    assert not mcjax.learn_map(regression, cloud(6, 0.05))
+    skewed = mcjax.learn_map(lambda x: jnp.sum(2 * x - jnp.exp(x)), np.log(rng.gamma(2, size=(16, 40, 80))))
+    assert (bool(skewed), str(skewed), skewed(np.ones(80)).tolist()) == (False, "nothing", [1] * 80)
+
+
+def funnel(p):
+    """A skewed scale, and effects that are not normal, so that the map cannot be exact."""
+    standard = p["effects"] * jnp.exp(-p["scale"])
+    return (
+        2 * p["scale"]
+        - jnp.exp(p["scale"])
+        + jnp.sum(20 * standard - 100 * jnp.exp(standard / 5) - p["scale"])
+    )
+
+
+def draw_funnel(key):
+    first, second = jax.random.split(key)
+    scale = jax.random.loggamma(first, 2.0)
+    return {
+        "scale": scale,
+        "effects": 5 * (jax.random.loggamma(second, 100.0, (4,)) - np.log(100)) * jnp.exp(scale),
+    }
+
+
+def funnel_map():
+    scales = np.log(np.random.default_rng(0).gamma(2, size=(16, 40)))
+    return mcjax.learn_map(funnel, {"scale": scales, "effects": cloud(4, 0.5) * np.exp(scales)[..., None]})
+
+
+def test_any_kernel_under_a_map_keeps_the_target(dtype):
+    inner = mcjax.MALA(funnel, 0.3) if dtype == np.float32 else mcjax.RandomWalk(funnel, 0.8)
+    kernel = mcjax.Reparameterised(inner, funnel_map())
+    assert str(kernel.map) == "4 of 5 coordinates are standardised, given the scale scale"
+    assert testing.check_invariance(kernel, draw_funnel, 0, num_chains=10_000).passed
+
+
+def test_a_map_that_forgets_its_jacobian_is_caught():
+    learned = funnel_map()
+
+    @mcjax.pytree_dataclass
+    class Forgetful(type(learned)):
+        def with_jacobian(self, free):
+            return type(learned).with_jacobian(self, free)[0], 0.0
+
+    kernel = mcjax.Reparameterised(mcjax.RandomWalk(funnel, 0.8), Forgetful(learned.layers))
+    assert not testing.check_invariance(kernel, draw_funnel, 0, num_chains=10_000).passed
+
+
+def test_the_wrapper_keeps_the_protocol_and_is_tuned_in_the_new_coordinates():
+    kernel, start = (
+        mcjax.Reparameterised(mcjax.HMC(funnel, 0.1, 2), funnel_map()),
+        draw_funnel(jax.random.key(1)),
+    )
+    assert testing.check_kernel(kernel, start, 0).passed
+    tuned = mcjax.warmup(kernel, jax.tree.map(lambda leaf: np.stack([leaf] * 32), start), 0).kernel
+    np.testing.assert_allclose(np.diag(tuned.metric.covariance)[:4], 1, rtol=0.25)
+    assert dataclasses.replace(tuned, num_leapfrog=7).kernel.num_leapfrog == 7
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "words"),
+    [
+        (lambda: mcjax.learn_map(jnp.sum, np.zeros((10, 3))), ValueError, "chain, draw"),
+        (lambda: mcjax.learn_map(jnp.sum, np.zeros(1000)), ValueError, "chain, draw"),
+        (lambda: mcjax.learn_map(jnp.sum, np.nan * cloud(2)), ValueError, "not finite"),
+        (lambda: mcjax.learn_map(3, cloud(2)), TypeError, "logdensity"),
+        (lambda: jax.jit(lambda x: mcjax.learn_map(jnp.sum, x))(cloud(2)), TypeError, "outside jit"),
+        (lambda: mcjax.Reparameterised(mcjax.MALA(jnp.sum, 1.0), jnp.exp), TypeError, "Transformed"),
+        (lambda: funnel_map()(np.zeros((2, 5))), ValueError, "one position of 5 numbers"),
+        (lambda: mcjax.sample(jnp.sum, 0.0, 0, reparameterise="yes"), TypeError, "reparameterise"),
+    ],
+)
+def test_mistakes_are_named(call, error, words):
+    with pytest.raises(error, match=words):
+        call()
