@@ -1,5 +1,6 @@
 """Warm-up: tuning a kernel from a population of chains, by a chain of small rules."""
 
+from mcjax.adaptation.early_end import EarlyEnd
 from mcjax.adaptation.ladder import Ladder, LevelWeights
 from mcjax.adaptation.metric_fit import MetricFit
 from mcjax.adaptation.population import RULES, Warmup
@@ -14,6 +15,7 @@ __all__ = [
     "RULES",
     "Advice",
     "Chains",
+    "EarlyEnd",
     "Ladder",
     "LevelWeights",
     "MetricFit",

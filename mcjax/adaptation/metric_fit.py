@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import jax
 
 from mcjax.adaptation import metric_estimation as estimation
-from mcjax.adaptation.rule import Advice, Chains, Rule, median, norms, when
+from mcjax.adaptation.rule import Advice, Chains, Rule, finite, median, norms, when
 from mcjax.adaptation.step_size import with_log_step
 from mcjax.core.metric import Dense, Diagonal, Metric
 from mcjax.core.tunable import Settings, setting
 
 _UNSETTLED = 4.0  # a scale that changes by more than this factor is not yet known
 _EXPLORING_REACH = 100.0  # a scale may exceed the chains' spread by this much while they are still spreading
-_LONGEST_RESCALED = 0.5  # the log step that a new metric may raise it to. Beyond, the ratio misleads
 
 
 class _Memory(NamedTuple):
@@ -119,8 +118,7 @@ def _rescaled(log_step: Any, old: Metric, new: Metric, chains: Chains) -> Any:
     else:
         before, after = (norms(xp, metric.force(gradients)) + 1e-30 for metric in (old, new))
         ratio = median(xp, before / after)
-    rescaled = log_step + xp.nan_to_num(xp.log(ratio), posinf=0, neginf=0)
-    return xp.minimum(rescaled, xp.maximum(log_step, _LONGEST_RESCALED))
+    return log_step + finite(xp, xp.log(ratio))
 
 
 def _warranted(window: estimation.Window, metric: Metric, chains: Chains) -> Metric | None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from mcjax.adaptation.early_end import EarlyEnd
 from mcjax.adaptation.ladder import Ladder, LevelWeights
 from mcjax.adaptation.metric_estimation import KINDS
 from mcjax.adaptation.metric_fit import MetricFit
@@ -24,7 +25,7 @@ from mcjax.core.pytree import PyTree, namespace, pytree_dataclass, settle, stati
 from mcjax.core.random import Key
 from mcjax.core.tunable import Settings, with_settings
 
-RULES = (Rescue(), StepSize(), Pace(), MetricFit(), TrajectoryLength(), Ladder(), LevelWeights())
+RULES = (Rescue(), StepSize(), Pace(), MetricFit(), TrajectoryLength(), Ladder(), LevelWeights(), EarlyEnd())
 
 
 class WarmupState(NamedTuple):
@@ -35,6 +36,8 @@ class WarmupState(NamedTuple):
     num_rescued: Any
     unsettled: Any
     """The last window asked to be repeated."""
+    enough: Any
+    """It asked for nothing more."""
 
     @property
     def position(self) -> PyTree:
@@ -141,18 +144,14 @@ def start(warm: Warmup, chains: PacedState) -> WarmupState:
     stage = windows_of(warm.num_steps).stage(clock)
     memory, advice = tuner_of(warm).init(warm.kernel, chains.state, stage, chains.log_pace)
     settings = jax.tree.map(lambda leaf: xp.asarray(leaf, xp.result_type(leaf)), advice.settings)
-    return WarmupState(
-        _at_paces(chains, advice.log_paces), settings, memory, clock, clock.place, xp.asarray(False)
-    )
+    no = xp.asarray(False)
+    return WarmupState(_at_paces(chains, advice.log_paces), settings, memory, clock, clock.place, no, no)
 
 
 def adapt(warm: Warmup, state: WarmupState, info: Any) -> WarmupState:
     """The state after the rules have seen the step that brought its chains where they are."""
-    windows, chains, clock = (
-        windows_of(warm.num_steps),
-        state.chains,
-        Clock(*(count + 1 for count in state.clock)),
-    )
+    windows, chains = windows_of(warm.num_steps), state.chains
+    clock = Clock(*(count + 1 for count in state.clock))
     kernel, stage = with_settings(warm.kernel, state.settings), windows.stage(clock)
     memory, advice = tuner_of(warm).update(state.memory, kernel, chains.state, info, stage, chains.log_pace)
     chains = when(stage.exploring, lambda chains: _at_paces(chains, advice.log_paces), chains)
@@ -185,12 +184,8 @@ def _merged(state: WarmupState, changes: Settings) -> Settings:
 
 
 def _close_window(state: WarmupState, advice: Advice, windows: Windows) -> WarmupState:
-    xp, stage, chains, num_rescued = (
-        namespace(state.clock.place),
-        windows.stage(state.clock),
-        state.chains,
-        state.num_rescued,
-    )
+    xp, stage = namespace(state.clock.place), windows.stage(state.clock)
+    chains, num_rescued = state.chains, state.num_rescued
     if advice.sources is not None:
         chains = jax.tree.map(lambda leaf: leaf[advice.sources], chains)
         num_rescued = num_rescued + (advice.sources != xp.arange(len(advice.sources))).sum()
@@ -198,4 +193,5 @@ def _close_window(state: WarmupState, advice: Advice, windows: Windows) -> Warmu
     place = xp.minimum(place, windows.explored) if advice.restart else place
     chains = _at_paces(chains, xp.where(place < windows.explored, chains.log_pace, 0))
     clock, unsettled = state.clock._replace(place=place), xp.asarray(advice.repeat)
-    return state._replace(chains=chains, clock=clock, num_rescued=num_rescued, unsettled=unsettled)
+    enough = xp.asarray(advice.enough & ~unsettled & (not advice.restart))
+    return WarmupState(chains, state.settings, state.memory, clock, num_rescued, unsettled, enough)

@@ -56,6 +56,8 @@ class Advice(NamedTuple):
     """At a window's end: for each chain, the one whose state it should go on from."""
     log_paces: Any = None
     """While exploring: for each chain, the log of the factor on its steps."""
+    enough: Any = False
+    """At a window's end: freeze now, unless the caller gave the length or a rule asks for more."""
 
     def then(self, later: "Advice") -> "Advice":
         return Advice(
@@ -65,6 +67,7 @@ class Advice(NamedTuple):
             self.provisional | later.provisional,
             self.sources if later.sources is None else later.sources,
             self.log_paces if later.log_paces is None else later.log_paces,
+            self.enough | later.enough,
         )
 
 
@@ -190,6 +193,11 @@ def when(condition: Any, change: Callable[[T], T], value: T) -> T:
 def median(xp: Any, values: Any) -> Any:
     """The upper median over chains. NumPy's own is several times slower on small arrays."""
     return xp.sort(values, axis=0)[len(values) // 2]
+
+
+def finite(xp: Any, value: Any) -> Any:
+    """The value, or 0 where it is NaN or infinite. NumPy's `nan_to_num` is ten times slower."""
+    return xp.where(xp.isfinite(value), value, 0)
 
 
 def norms(xp: Any, rows: Any) -> Any:

@@ -12,7 +12,6 @@ from mcjax.core.pytree import namespace
 
 _WINDOW_ENDS = (0.15, 0.3, 0.5, 0.75)  # the first ends the exploration, which is cut into four
 PATIENCE = 7  # repeated windows may add this many times the nominal length
-_RESERVE = 3  # of those, so many are kept for the windows after the exploration
 _FIRST_REPEAT = 3  # windows. The earlier ones are too short to settle in, however often they are run
 
 
@@ -41,13 +40,14 @@ class Windows:
     def stage(self, clock: Clock) -> Stage:
         """Of the step that has brought the clock here."""
         xp, boundaries, (place, num_steps) = namespace(clock.place), self.boundaries, clock
-        begun = boundaries < xp.maximum(place, 1)
-        window, opened = begun.sum() - 1, (boundaries * begun).max()
-        exploring, ends_window = place <= self.explored, xp.any(place == boundaries[1:])
-        patience = (PATIENCE - _RESERVE * exploring) * self.num_steps
-        may_repeat = ends_window & (window >= _FIRST_REPEAT) & (num_steps - opened <= patience)
+        window = (boundaries[1:] < place).sum()
+        opened = xp.asarray(boundaries)[window]
+        exploring, ends_window = place <= self.explored, (place == boundaries[1:]).any()
+        may_repeat = (
+            ends_window & (window >= _FIRST_REPEAT) & (num_steps - opened <= PATIENCE * self.num_steps)
+        )
         # New shapes need a new program, which only the host can make; and a later window to fit them.
-        may_restart = xp is np and place in boundaries[-4:-1]
+        may_restart = xp is np and ends_window and self.explored <= place < boundaries[-1]
         longest = int(boundaries[-1] - boundaries[-2]) if may_restart else 0
         return Stage(
             num_steps,

@@ -1,7 +1,7 @@
 """Running warm-up: the chains move in the driver's compiled block, and the host pools them."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -11,7 +11,8 @@ import numpy as np
 from mcjax.adaptation import population
 from mcjax.adaptation.paced import Paced, PacedState, paced
 from mcjax.adaptation.population import Warmup, WarmupState
-from mcjax.adaptation.schedule import default_num_steps
+from mcjax.adaptation.rule import Stage
+from mcjax.adaptation.schedule import Clock, default_num_steps, windows_of
 from mcjax.core.compilation import reusable
 from mcjax.core.display import displayed
 from mcjax.core.kernel import Kernel
@@ -20,10 +21,10 @@ from mcjax.core.pytree import PyTree, evolve, size
 from mcjax.core.tunable import Settings, made_of, setting, with_settings
 from mcjax.driver import trees
 from mcjax.driver.chains import Chains
-from mcjax.driver.journal import Journal
 from mcjax.driver.program import Job, from_words, state_shapes, to_words
 from mcjax.driver.progress import progress_bar
 from mcjax.driver.spread import blas
+from mcjax.geometry.learned_map import LearnedMap
 
 _NEXT_TO_NOTHING = 0.005  # of the proposals; the lowest target in use is 0.07
 _THREADED = 2**12  # numbers in all positions, from which BLAS may start threads
@@ -42,6 +43,7 @@ class WarmupResult:
         settled: False if the chains were still drifting when the steps ran out.
         untuned: the kernels inside it that warm-up left as they were, such as "Gibbs at kernels.0".
         stuck: those that accepted next to nothing in the last stretch.
+        map: the change of variables that `sample` learned; `str` of it says what that is.
     """
 
     kernel: Any
@@ -51,6 +53,7 @@ class WarmupResult:
     settled: bool
     untuned: tuple[str, ...] = ()
     stuck: tuple[str, ...] = ()
+    map: LearnedMap = LearnedMap()  # noqa: RUF009
 
 
 def _form(tree: PyTree) -> Any:
@@ -93,6 +96,7 @@ class Session:
         job: Callable[[Kernel], Job] = Job,
     ) -> None:
         count, shapes = leading_size(positions), state_shapes(paced(warm.kernel), positions)
+        self._may_end_early = num_steps is None
         if num_steps is None:
             num_steps = default_num_steps(count, _learns_quickly(warm.kernel, shapes.state))
         warm = dataclasses.replace(warm, num_steps=num_steps)
@@ -109,41 +113,52 @@ class Session:
         ]
         self.settings = self._start(warm, from_words(blank, shapes)).settings
         self.chains = self._new_chains(self.mover(self.settings))
+        self._placed: PacedState | None = None
 
     def mover(self, settings: Settings) -> Paced:
         return paced(with_settings(self.warm.kernel, settings))
 
-    def run(self, states: PacedState, progress: bool | None, journal: Journal | None = None) -> WarmupResult:
-        """Warm up from these states, and leave the chains where they end, with the frozen kernel."""
-        state, placed, furthest = self._resumed(states, journal.saved if journal else {}), None, 0
+    def begin(self, states: PacedState, saved: Any = None) -> WarmupState:
+        """Before the first step, or as `saved` by `trees.named`. One saved in another form starts again."""
+        if isinstance(saved, dict):
+            for metric in self.warm.metric, "low_rank", "dense":
+                like = self._start(evolve(self.warm, metric=metric), states)
+                if _form(saved) == _form(trees.named(like)):
+                    return from_words(jax.tree.leaves(trees.filled(like, saved)), like)
+        return self._start(self.warm, states)
+
+    def steps(
+        self, state: WarmupState, progress: bool | None
+    ) -> Generator[tuple[WarmupState, Any, Stage], None, None]:
+        """The state, the info and the stage of each step that is left."""
+        furthest, self._placed = int(state.clock.place), None
         # Between calls, the threads of NumPy's BLAS spin on the cores that the chains need.
         one_thread = blas().limit(limits=1) if size(state.position) > _THREADED else nullcontext()
         self.chains.program.compile()  # before the bar starts its clock
-        with (
-            one_thread,
-            progress_bar(progress, "warm-up", self.warm.num_steps, int(state.clock.place)) as show,
-        ):
-            while int(state.clock.place) < self.warm.num_steps:
-                self._prepare(state, placed)
+        with one_thread, progress_bar(progress, "warm-up", self.warm.num_steps, furthest) as show:
+            while not (self.warm.done(state) or (self._may_end_early and state.enough)):
+                self._prepare(state)
                 info = jax.tree.map(lambda leaf: leaf[:, 0], self.chains.take(1)["info"])
-                placed = self.chains.states
-                state = self._adapt(self.warm, state._replace(chains=placed), info)
-                if journal is not None:
-                    journal.save(lambda state=state: {"warmup": trees.named(state)})  # type: ignore[misc]
+                self._placed = self.chains.states
+                stage = windows_of(self.warm.num_steps).stage(
+                    Clock(*(np.asarray(n) + 1 for n in state.clock))
+                )
+                state = self._adapt(self.warm, state._replace(chains=self._placed), info)
                 show(furthest := max(furthest, int(state.clock.place)))
+                yield state, info, stage
+            show(self.warm.num_steps)
+
+    def finish(self, state: WarmupState) -> WarmupResult:
+        """Leave the chains where they are, with the frozen kernel."""
         state = state._replace(settings=self._frozen(self.warm, state))
-        self._prepare(state, placed)
+        self._prepare(state)
         return self._outcome(state)
 
-    def _prepare(self, state: WarmupState, placed: PacedState | None) -> None:
+    def _prepare(self, state: WarmupState) -> None:
         """Give the chains the state's settings, and its states if those are not the ones that they hold."""
-        if state.chains is not placed and _form(state.settings) != _form(self.settings):
-            self.settings, self.chains, placed = (
-                state.settings,
-                self._new_chains(self.mover(state.settings)),
-                None,
-            )
-        if state.chains is not placed:
+        if state.chains is not self._placed:
+            if _form(state.settings) != _form(self.settings):
+                self.settings, self.chains = state.settings, self._new_chains(self.mover(state.settings))
             self.chains.place(state.chains, int(state.num_steps))
         self.chains.retune({f"kernel.{path}": value for path, value in state.settings.items()})
 
@@ -171,12 +186,3 @@ class Session:
             not state.unsettled,
             *(tuple(site.name for site in sites) for sites in (untuned, stuck)),
         )
-
-    def _resumed(self, states: PacedState, saved: dict[str, Any]) -> WarmupState:
-        """A warm-up that was saved in another form starts again, which loses no draws."""
-        if isinstance(leaves := saved.get("warmup"), dict):
-            for metric in self.warm.metric, "low_rank", "dense":
-                like = self._start(evolve(self.warm, metric=metric), states)
-                if _form(leaves) == _form(trees.named(like)):
-                    return from_words(jax.tree.leaves(trees.filled(like, leaves)), like)
-        return self._start(self.warm, states)

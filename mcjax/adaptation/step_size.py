@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-from mcjax.adaptation.rule import Advice, Chains, Rule, forgetting, median, norms
+from mcjax.adaptation.rule import Advice, Chains, Rule, finite, forgetting, median, norms
 from mcjax.core.tunable import Settings, setting
 
 _LOG_LIMITS = (-60, 30)  # keep a step inside float32, however long nothing or everything is accepted
@@ -12,7 +12,6 @@ LONGEST_TURN = 1.53  # for the fitted leapfrog: a little over a quarter turn. Fu
 _TOLERATED_FAILURES = 0.001  # this rate of failed trajectories halves the rejection rate aimed at
 _MOST_CAUTIOUS = 0.98  # the highest acceptance that they can demand, since at a wall no step is small enough
 _NEAR_FAILURE = 0.2  # the weight of a trajectory that is all but sure to be rejected: it warns of failures
-_PACED_ACCEPTANCE = 0.7  # while exploring, distance matters more than a high target
 
 
 def frequency(chains: Chains) -> Any:
@@ -63,7 +62,7 @@ class StepSize(Rule):
         # More chains mean less noise, and so allow a higher gain.
         gain = (1 + stage.length / min(3 + chains.num_chains / 4, 20)) ** -0.6
         taken = chains.tunable.log_length(chains.step)  # later rules may have had a say in it
-        log_step = _bounded(taken + gain * xp.nan_to_num(excess), chains)
+        log_step = _bounded(taken + gain * finite(xp, excess), chains)
         average = memory.average + (taken - memory.average) * 2 / (stage.length + 1)
         return _Steering(average, failures), with_log_step(chains, log_step)
 
@@ -110,18 +109,13 @@ class Pace(Rule):
 
     def update(self, memory: tuple[()], chains: Chains) -> tuple[tuple[()], Settings | Advice]:
         xp, stage, path = chains.xp, chains.stage, chains.tunable.step or ""
-        excess = chains.acceptance - min(chains.tunable.acceptance or 0, _PACED_ACCEPTANCE) - _penalty(chains)
+        excess = chains.acceptance - (chains.tunable.acceptance or 0)
         log_paces = xp.clip(chains.log_paces + excess, -60, 15)
         shared = xp.where(stage.ends_window, median(xp, log_paces), 0)
         step = xp.where(
             stage.exploring, chains.tunable.stretched(setting(chains.mover, path), shared), chains.step
         )
         return (), Advice({path: step}, log_paces=log_paces - shared)
-
-
-def _penalty(chains: Chains) -> Any:
-    """A failure shows a step far too long, even where the trajectory's other points were accepted."""
-    return 0 if chains.failed is None else chains.failed
 
 
 def _safe_paces(chains: Chains) -> Any:

@@ -5,7 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 from mcjax.adaptation import width
-from mcjax.adaptation.rule import Chains, Rule, forgetting, when
+from mcjax.adaptation.rule import Chains, Rule, finite, when
 from mcjax.adaptation.step_size import LONGEST_TURN, frequency, sound_acceptance
 from mcjax.core.pytree import namespace
 from mcjax.core.tunable import Settings
@@ -17,6 +17,8 @@ _STEEPEST = 2.0  # of the criterion's elasticity, so that one wild step cannot s
 _PROVISIONAL_STEPS = 16  # any points serve a fit
 _ROUNDING = 0.2  # of a step: a frozen trajectory may fall this much short, and save a gradient
 _FREE_OVERSHOOT = 1.72 / LONGEST_TURN  # up to √3, the fitted leapfrog is exact for a standard normal
+_LONE_REACH = 1.4  # in steps: up to here, one step gives more for each gradient than two
+_LONE_ACCEPTANCE = 0.9  # a lone step that is refused more often costs as much as two, and needs thinning
 _JITTER = (0.15, 0.6)  # the least and the most
 
 
@@ -24,9 +26,9 @@ class _Memory(NamedTuple):
     width: width.Width
     log_ratio: Any
     """The mean duration is exp(log_ratio) standard deviations of the widest direction."""
-    jump: Any  # running means: of the criterion,
-    acceptance: Any
-    log_duration: Any  # and, for freezing, of the log duration in this window
+    jump: Any  # a running mean of the criterion
+    acceptance: Any  # and, for freezing, means over this window
+    log_duration: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +60,9 @@ class TrajectoryLength(Rule):
     def freeze(self, memory: _Memory, chains: Chains) -> Settings:
         xp, duration = chains.xp, _frozen_duration(memory)
         jitter = _jitter(chains, duration)
-        steps = xp.maximum(xp.ceil(duration / _angle(chains, chains.step * (1 - jitter / 2)) - _ROUNDING), 1)
+        needed = duration / _angle(chains, chains.step * (1 - jitter / 2))
+        is_lone = (needed < _LONE_REACH) & (memory.acceptance > _LONE_ACCEPTANCE)
+        steps = xp.where(is_lone, 1, xp.maximum(xp.ceil(needed - _ROUNDING), 2))
         step = xp.minimum(chains.step, _step(chains, duration / steps) / (1 - jitter / 2))
         # Turning a normal by θ gives autocorrelation times (1 + c)/(1 − c) for means and (1 + c²)/(1 − c²)
         # for variances, where c = cos θ. Their sum is least at 105°, and a longer lone step costs nothing.
@@ -150,12 +154,10 @@ def _learn(memory: _Memory, chains: Chains) -> _Memory:
     elapsed = mover.num_leapfrog * _angle(chains, mover.step_size * (1 - mover.jitter / 2))
     exponent = _COST_EXPONENT * (1 - 1 / mover.num_leapfrog)  # one step costs the same however short
     elasticity = xp.clip((elapsed * slope - exponent * jump) / (typical + 1e-30), -_STEEPEST, _STEEPEST)
-    log_ratio = memory.log_ratio + rate / 2 * xp.nan_to_num(elasticity + _survival(chains))
+    log_ratio = memory.log_ratio + rate / 2 * finite(xp, elasticity + _survival(chains))
 
-    acceptance = memory.acceptance + forgetting(chains.num_chains) * (
-        sound_acceptance(chains) - memory.acceptance
-    )
-    resting = memory._replace(width=tracked, acceptance=xp.nan_to_num(acceptance))
+    acceptance = memory.acceptance + (sound_acceptance(chains) - memory.acceptance) * 2 / (stage.length + 1)
+    resting = memory._replace(width=tracked, acceptance=finite(xp, acceptance))
     learned = resting._replace(
         width=tracked.measured(after, rate),
         log_ratio=xp.clip(log_ratio, -12, math.log(_LONGEST_RATIO)),

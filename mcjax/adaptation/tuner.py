@@ -21,7 +21,7 @@ class Memory(NamedTuple):
     rules: tuple[PyTree, ...]
     parts: tuple[Any, ...]
     accepted: Any
-    """The sum of its mean acceptance probabilities since the last window,"""
+    """The sum of its mean acceptance probabilities in this window,"""
     turns: Any
     """and their number."""
 
@@ -118,10 +118,8 @@ class Tuner:
         if tunable.step is not None:
             _take(chains, {tunable.step: xp.asarray(chains.step, float)})
         if chains.acceptance is not None and not tunable.parts:
-            final = chains.stage.final
-            memory = memory._replace(
-                accepted=memory.accepted + final * chains.acceptance.mean(), turns=memory.turns + final
-            )
+            accepted, turns = (total * (chains.stage.length > 1) for total in (memory.accepted, memory.turns))
+            memory = memory._replace(accepted=accepted + chains.acceptance.mean(), turns=turns + 1)
         elif chains.info is not None and tunable.step is not None:  # it has nothing to be steered by
             return memory, chains.advice
         for index, rule in enumerate(self.rules):

@@ -63,7 +63,10 @@ def warmup(
     session = Session(warm, num_steps, positions, random.fold_words(np.asarray(key), INIT_STEP), devices)
     states = session.chains.initial_states(positions)
     check_starts(states)
-    result = session.run(states, progress)
+    state = session.begin(states)
+    for step in session.steps(state, progress):
+        state = step[0]
+    result = session.finish(state)
     problems = [stuck_message(result)] if result.stuck else []
     if not result.settled:
         problems.append(

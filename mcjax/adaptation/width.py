@@ -6,8 +6,6 @@ from mcjax.adaptation.metric_estimation import metric_variances
 from mcjax.core.metric import Metric
 from mcjax.core.pytree import namespace
 
-_FASTEST_GROWTH = 10.0  # what one step may claim of the variance, so that one far chain cannot swell it
-
 
 class Width(NamedTuple):
     """Running estimates."""
@@ -54,8 +52,7 @@ class Width(NamedTuple):
         return new, unit, white @ unit
 
     def measured(self, along: Any, rate: float) -> "Width":
-        variance = namespace(along).minimum((along**2).mean(), _FASTEST_GROWTH * self.variance)
-        return self._replace(variance=self.variance + rate * (variance - self.variance))
+        return self._replace(variance=self.variance + rate * ((along**2).mean() - self.variance))
 
     def carried(self, old: Metric, new: Metric) -> "Width":
         """In the whitened coordinates of a new metric, which should only have narrowed it."""

@@ -34,8 +34,17 @@ class Journal:
         self.constants: dict[str, Any] = {}
         self._next_save = 0.0
 
-    def recognise(self, chains: Chains, starts: PyTree, unwrap: Callable[[Any], Any] = lambda x: x) -> None:
-        """Refuse unless these chains, placed at their starts, run the code that the checkpoint's did."""
+    def recognise(
+        self,
+        chains: Chains,
+        starts: PyTree,
+        unwrap: Callable[[Any], Any] = lambda x: x,
+        is_mapped: bool = False,
+    ) -> None:
+        """Refuse unless these chains, placed at their starts, run the code that the checkpoint's did.
+
+        `is_mapped` says that the saved states are in other coordinates than these chains'.
+        """
         code, saved = witness.Examination(chains, starts, unwrap), self.saved
         if "state" in saved and (misfit := self._misfit(chains, code.state)):
             raise self.checkpoint.refuse(f"is from a different run: {misfit}")
@@ -46,7 +55,7 @@ class Journal:
         if self.layout.agree(then is not None and code.is_unchanged(then)):
             return
         self.constants["witness"] = code.witness()
-        latest = witness.cache_case(saved["state"], code.state) if "state" in saved else []
+        latest = witness.cache_case(saved["state"], code.state) if "state" in saved and not is_mapped else []
         if then is not None and (difference := code.difference(then, latest)):
             raise self.checkpoint.refuse(f"is from a different run: {difference}")
 

@@ -7,6 +7,7 @@ the mass that lies there, to be set beside the share of positions that do. Unlik
 this is a finite form, the bound holds at walls and in heavy tails. A poor map can only weaken it.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -47,7 +48,13 @@ def missed_neck(evidence: Evidence) -> str | None:
     if levels.size < _FEWEST_POINTS:
         return None
     for axis, side in suspects(points, levels):
-        gap = gap_in(evidence.levels_and_gradients, points, levels, axis, side)
+        gap = gap_in(
+            dataclasses.replace(evidence, init=evidence.trail.init).levels_and_gradients,
+            points,
+            levels,
+            axis,
+            side,
+        )
         if gap.score > _SURE and gap.error > _MATERIAL:
             name = evidence.names(np.arange(points.shape[-1]) == axis)
             return (

@@ -134,6 +134,7 @@ class Result:
         shapes = [f"{name}{list(leaf.shape[2:]) or ''}" for name, leaf in leaves]
         kept = f" of {', '.join(shapes[:8])}{', ...' * (len(shapes) > 8)}" if shapes else ""
         note = ", interrupted" if self.interrupted else ""
+        note += f"; {self.warmup.map}" if self.warmup and self.warmup.map else ""
         return f"Result({self.num_chains:,} chains × {self.num_draws:,} draws{kept}{note})"
 
     def _repr_html_(self) -> str:

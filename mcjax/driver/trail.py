@@ -4,12 +4,13 @@ The draws will not do for a check that evaluates the density: they may be constr
 record, or never kept.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from mcjax.core.pytree import ravel, size
+from mcjax.core.pytree import PyTree, ravel, size
 
 NARROWING = 1.5
 """The rise of the log density over one standard deviation of a coordinate that marks a neck: the other
@@ -25,11 +26,13 @@ class Trail:
     """Positions and log densities at evenly spaced draws.
 
     Attributes:
+        init: gives the chains' states at such positions.
         visits: by the number of the draw. None if the states hold no gradient, or once it is plain that
             nothing narrows, so that an easy target pays for only a few pauses.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, init: Callable[[PyTree], Any]) -> None:
+        self.init = init
         self.visits: Visits | None = None
         self._width = self._capacity = 0
 

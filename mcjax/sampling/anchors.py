@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.core.pytree import PyTree, evolve, pytree_dataclass
+from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, ravel
 from mcjax.core.transforms import Constrain, Constraint, Interval, Positive
 from mcjax.driver.result import Result
 
@@ -89,10 +89,15 @@ def unanchored(result: Result) -> Result:
     def shifted(positions: PyTree) -> PyTree:
         return jax.tree.map(np.add, positions, origins)
 
-    kernel = evolve(result.kernel, logdensity=evolve(result.kernel.logdensity, constrain=Constrain(plain)))
+    kernel = result.kernel.retarget(lambda logdensity: evolve(logdensity, constrain=Constrain(plain)))
+    if learned := result.warmup.map:
+        zeros = jax.tree.map(lambda leaf: 0 * leaf[0], result.state.position)
+        kernel = evolve(kernel, map=(learned := evolve(learned, offset=ravel(shifted(zeros)))))
     return dataclasses.replace(
         result,
         kernel=kernel,
         state=result.state._replace(position=shifted(result.state.position)),
-        warmup=dataclasses.replace(result.warmup, kernel=kernel, positions=shifted(result.warmup.positions)),
+        warmup=dataclasses.replace(
+            result.warmup, kernel=kernel, positions=shifted(result.warmup.positions), map=learned
+        ),
     )

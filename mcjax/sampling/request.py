@@ -49,6 +49,7 @@ class Request:
     checkpoint: str | os.PathLike[str] | None
     devices: Sequence[Any] | None
     min_ess: float | None = None
+    reparameterise: bool | None = None
     chosen: dict[str, Any] = dataclasses.field(default_factory=dict)
     """What the call left to mcjax. A resumed run keeps to the earlier choices."""
 
@@ -70,6 +71,11 @@ class Request:
         self.num_warmup = None if self.num_warmup is None else checks.count("num_warmup", self.num_warmup, 20)
         self.thin = None if self.thin is None else checks.count("thin", self.thin)
         self.goal = goal_of(self.min_ess, keeps_draws=self.stream is None or self.record is not None)
+        if not isinstance(self.reparameterise, bool | None):
+            raise TypeError(
+                f"reparameterise must be True, False or None, but is {self.reparameterise!r}. To reuse "
+                "a map, run mcjax.Reparameterised(kernel, map)."
+            )
         if hasattr(self.method, "init"):
             kind = self.method if isinstance(self.method, type) else type(self.method)
             raise TypeError(
@@ -79,6 +85,13 @@ class Request:
             method = "hmc" if self.num_chains >= _FEWEST_FOR_HMC else "nuts"
             self.chosen = earlier_choices(self.checkpoint) or {"method": method, "retries": method == "hmc"}
             self.method = self.chosen["method"]
+
+    @property
+    def learns(self) -> bool:
+        """Whether to look for a map. A caller's kernel or metric may be meant for the given coordinates."""
+        if self.reparameterise is not None:
+            return self.reparameterise
+        return not callable(self.method) and self.method != "random_walk" and self.metric != "keep"
 
     def kernel(self, logdensity: LogDensity) -> Kernel:
         """The untuned kernel, on the unconstrained density."""

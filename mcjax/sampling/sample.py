@@ -30,6 +30,7 @@ def sample(
     min_ess: float | None = None,
     constraints: Any = None,
     method: str | Callable[[LogDensity], Any] = "auto",
+    reparameterise: bool | None = None,
     num_warmup: int | None = None,
     metric: str = "auto",
     target_acceptance: float | None = None,
@@ -58,6 +59,8 @@ def sample(
             tuned trajectory length, and `DelayedRejectionHMC` once that diverges; or NUTS below 8 chains. Or
             a function that makes any kernel from the unconstrained density, such as
             `lambda logdensity: mcjax.Barker(logdensity, 1.0)`.
+        reparameterise: whether warm-up may learn coordinates without funnels or bands; see `learn_map`, and
+            `result.warmup.map`. By default it may, except with "random_walk", a function or metric="keep".
         num_warmup, metric, target_acceptance, rules: as `num_steps` and those of the same names in `warmup`.
         thin: steps for each kept draw. By default, more than one when steps are cheap and correlated.
         record, stream, progress, checkpoint, devices: as for `run`.
@@ -71,7 +74,18 @@ def sample(
     began = time.monotonic()
     request = Request(
         *(logdensity, position, key, num_chains, num_draws, constraints, method, num_warmup, metric),
-        *(target_acceptance, rules, thin, record, stream, progress, checkpoint, devices, min_ess),
+        *(
+            target_acceptance,
+            rules,
+            thin,
+            record,
+            stream,
+            progress,
+            checkpoint,
+            devices,
+            min_ess,
+            reparameterise,
+        ),
     )
     sampling = Sampling(request)
     with sampling.start() as states:

@@ -1,8 +1,7 @@
 """The steps of `sample`."""
 
 import contextlib
-import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from operator import attrgetter
 from typing import Any
 
@@ -10,13 +9,10 @@ import jax
 import numpy as np
 
 from mcjax.adaptation.paced import Paced, PacedState, paced
-from mcjax.adaptation.population import Warmup
-from mcjax.adaptation.session import Session, WarmupResult
+from mcjax.adaptation.session import WarmupResult
 from mcjax.core import random
 from mcjax.core.positions import as_arrays
-from mcjax.core.pytree import PyTree, pytree_dataclass
 from mcjax.core.transforms import SelfConstrained, Unconstrained, align
-from mcjax.core.tunable import replaced
 from mcjax.driver.chains import Chains, Schedule
 from mcjax.driver.collect import check_length, check_room, collect, reserve
 from mcjax.driver.evidence import Evidence
@@ -25,22 +21,12 @@ from mcjax.driver.journal import Journal, open_journal
 from mcjax.driver.program import Job
 from mcjax.driver.result import Result
 from mcjax.driver.trail import Trail
-from mcjax.sampling import anchors, released, report, retrying, starts, thinning, tuning
+from mcjax.geometry import learned_map
+from mcjax.sampling import anchors, released, report, retrying, starts
 from mcjax.sampling.request import Request
+from mcjax.sampling.warming import Warming
 
 _unpaced = attrgetter("state")
-
-
-@pytree_dataclass
-class _NaturalState:
-    """A chain's state as the user thinks of it."""
-
-    constrain: Callable[[PyTree], PyTree] | None
-
-    def __call__(self, paced: PacedState) -> Any:
-        if self.constrain is None:
-            return paced.state
-        return replaced(paced.state, "position", self.constrain(paced.position))
 
 
 class Sampling:
@@ -53,63 +39,40 @@ class Sampling:
         self._density = density if constrain is None else Unconstrained(density, constrain)
         if isinstance(density, SelfConstrained):
             constrain = jax.tree_util.Partial(type(density).constrain, density)  # type: ignore[assignment]
-        self._natural = _NaturalState(constrain)
+        self._constrain = constrain
         self._start_key, warmup_key, self._key = random.fold_words(np.asarray(request.key), np.arange(3))
         self._starts = starts.dispersed(self._centre, self._start_key, request.num_chains)
-        options = {
-            "metric": request.metric,
-            "target_acceptance": request.target_acceptance,
-            "rules": request.rules,
-        }
-        warm = Warmup(request.kernel(self._density), **options)  # type: ignore[arg-type]
-        natural = self._natural  # and not self, which the session would then keep for the cycle collector
-        self._session = Session(
-            warm,
-            request.num_warmup,
-            self._starts,
-            warmup_key,
-            request.devices,
-            lambda k: Job(k, present=natural),
-        )
-        self._init = self._session.chains.initial_states
+        self._warming = Warming(request, self._density, constrain, self._starts, warmup_key)
         self._journal: Journal | None = None
-        self._trail = Trail()
 
     @contextlib.contextmanager
     def start(self) -> Iterator[PacedState]:
         """Make room for the draws, find starts in the support, and hold the checkpoint."""
-        request = self._request
-        outputs = self._sampler(self._session.mover(self._session.settings))
+        request, session = self._request, self._warming.session
+        outputs = self._sampler(session.mover(session.settings))
         if request.checkpoint is None:
             check_room(outputs, request.num_draws, None)
         check_length(Schedule(0, request.thin or 1), request.num_draws)
         self._room = reserve(outputs, request.num_draws if request.checkpoint is None else 0, request.goal)
-        states = starts.finite_states(self._init, self._centre, self._starts, self._start_key)
+        states = starts.finite_states(self._warming.init, self._centre, self._starts, self._start_key)
         with open_journal(request.checkpoint, outputs.layout, self._settings) as self._journal:
             if self._journal is not None:
                 check_room(outputs, request.num_draws, self._journal)
                 outputs.place(states)
-                self._journal.recognise(outputs, self._starts, _unpaced)
+                is_mapped = bool(learned_map.restored(self._journal.saved.get("tuning", {}).get("map")))
+                self._journal.recognise(outputs, self._starts, _unpaced, is_mapped)
             yield states
 
     def warm_up(self, states: PacedState) -> tuple[WarmupResult, PacedState, int]:
         """The outcome, the states to sample from, and the thinning that suits them."""
-        session, journal = self._session, self._journal
-        if journal is not None and "tuning" in journal.saved:
-            saved = journal.saved["tuning"]
-            outcome, thin = tuning.restored(saved, session.warm.kernel, session.settings, states.position)
-            return outcome, states, thin
-        outcome = session.run(states, self._request.progress, journal)
-        thin = thinning.from_pilot(session.chains)
-        if journal is not None:
-            journal.constants["tuning"] = tuning.stored(outcome, session.settings, thin)
-        return outcome, session.chains.states, thin
+        return self._warming.run(states, self._journal)
 
     def run(self, warmed: tuple[WarmupResult, PacedState, int]) -> Result:
         request, (outcome, states, thin) = self._request, warmed
         schedule, chains = Schedule(0, request.thin or thin), self._sampler(paced(outcome.kernel))
         check_length(schedule, request.num_draws)
         chains.place(states)
+        self._trail = Trail(self._warming.session.chains.initial_states)
         result = collect(
             chains,
             schedule,
@@ -122,14 +85,19 @@ class Sampling:
             request.goal,
             self._trail,
         )
-        outcome = dataclasses.replace(outcome, kernel=retrying.last_kernel(outcome.kernel, result))
-        return dataclasses.replace(result, kernel=outcome.kernel, warmup=outcome)
+        return self._warming.completed(result, outcome)
 
     def evidence(self, result: Result) -> Evidence:
-        request, constrain = self._request, self._natural.constrain
+        request, constrain = self._request, self._constrain
         shortfall = request.goal.symptoms(result, request.num_draws) if request.goal else None
         return report.evidence_of(
-            result, self._init, self._starts, constrain, request.record is not None, shortfall, self._trail
+            result,
+            self._warming.init,
+            self._starts,
+            constrain,
+            request.record is not None,
+            shortfall,
+            self._trail,
         )
 
     def present(self, result: Result) -> Result:
@@ -137,13 +105,13 @@ class Sampling:
         return result if callable(self._request.method) else anchors.unanchored(result)
 
     def _sampler(self, kernel: Paced) -> Chains:
-        job = Job(kernel, self._request.record, self._request.stream, self._natural)
+        job = Job(kernel, self._request.record, self._request.stream, self._warming.natural)
         kind = retrying.RetryingChains if self._request.chosen.get("retries") else Chains
         return kind(job, self._starts, self._key, self._request.devices)
 
     def _settings(self) -> dict[str, Any]:
         """By which a checkpoint knows its call."""
-        request, warm = self._request, self._session.warm
+        request, warm = self._request, self._warming.warm
         start = jax.tree.map(lambda leaf: np.asarray(leaf, float), as_arrays(request.position))
         return {
             "call": "sample",
@@ -161,6 +129,7 @@ class Sampling:
             "metric": request.metric,
             "target_acceptance": warm.target_acceptance,
             "rules": request.rules and [type(rule).__name__ for rule in request.rules],
+            "reparameterise": request.reparameterise,
             "thin": request.thin,
             "covariance": bool(request.stream and request.stream.covariance),
         }

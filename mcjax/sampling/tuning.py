@@ -12,6 +12,7 @@ from mcjax.core.metric import Dense, Diagonal, Identity, LowRank, Metric
 from mcjax.core.pytree import PyTree
 from mcjax.core.tunable import Settings, setting, with_settings
 from mcjax.driver import trees
+from mcjax.geometry import learned_map
 
 _NAMES = ("untuned", "stuck")
 _METRICS = {
@@ -28,6 +29,7 @@ def stored(warmed: WarmupResult, paths: Iterable[str], thin: int) -> dict[str, A
         vars(warmed)
         | names
         | {"kernel": kernel, "positions": jax.tree.leaves(warmed.positions), "thin": thin}
+        | {"map": learned_map.stored(warmed.map)}
     )
 
 
@@ -53,6 +55,7 @@ def restored(
         int(saved["num_rescued"]),
         bool(saved["settled"]),
         *(tuple(bytes(saved.get(name, b"")).decode().splitlines()) for name in _NAMES),
+        learned_map.restored(saved.get("map")),
     )
     return warmed, int(saved["thin"])
 

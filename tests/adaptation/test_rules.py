@@ -129,6 +129,11 @@ def test_a_later_rules_limit_holds_in_the_frozen_step():
     assert bench.frozen().step_size == pytest.approx(0.3)
 
 
+def test_a_fitted_step_that_is_always_accepted_stops_near_a_quarter_turn():
+    kernel = mcjax.NUTS(jnp.sum, 1.0, integrator=mcjax.Leapfrog(1.0))
+    assert 90 < np.degrees(2 * np.arcsin(steered(kernel, lambda *_: info(1.0, 0)) / 2)) < 105
+
+
 def test_a_noisy_walk_keeps_near_its_best_step():
     for acceptance, scale in (0.0, 2.5 / 3), (1.0, 2.5):
         bench = Bench(StepSize(), mcjax.PseudoMarginal(mcjax.RandomWalk(lambda x, key: 0.0, 1.0)))
@@ -192,7 +197,9 @@ def flown(scales, duration, seed):
     return States(x, None, -x / scales**2, p * np.cos(angles) - z * np.sin(angles), scales * z)
 
 
-def learned(scales, step, failures=lambda duration: 0, num_steps=150, metric="keep", frequency=0.0):
+def learned(
+    scales, step, failures=lambda duration: 0, num_steps=150, metric="keep", frequency=0.0, chance=0.99
+):
     bench = Bench(TrajectoryLength(), hmc(step, frequency), flown(scales, 0.0, 0), metric)
     for length in range(1, num_steps + 1):
         kernel = bench.kernel = with_settings(bench.kernel, {"step_size": np.float64(step)})
@@ -200,7 +207,7 @@ def learned(scales, step, failures=lambda duration: 0, num_steps=150, metric="ke
         duration = (
             2 * np.arcsin(duration / kernel.num_leapfrog / 2) * kernel.num_leapfrog if frequency else duration
         )
-        bench.step(info(0.99, failures(duration.mean())), stage(length), flown(scales, duration, length))
+        bench.step(info(chance, failures(duration.mean())), stage(length), flown(scales, duration, length))
     return bench
 
 
@@ -235,6 +242,23 @@ def test_a_nearly_normal_target_gets_one_lengthened_step():
     kernel = learned(np.ones(2), 1.45, metric="auto", frequency=1.0).frozen()
     assert kernel.num_leapfrog == 1
     assert kernel.step_size > 1.5
+
+
+def test_one_step_may_fall_well_short_of_the_duration_unless_it_is_often_refused():
+    sure, unsure = (
+        learned(np.ones(2), 1.35, metric="auto", frequency=1.0, chance=p).frozen() for p in (0.99, 0.85)
+    )
+    assert (sure.num_leapfrog, unsure.num_leapfrog) == (1, 2)
+
+
+def test_one_wild_trajectory_hardly_changes_the_length_and_early_ones_are_kept_short():
+    bench, states = (
+        Bench(TrajectoryLength(), hmc(0.01), flown(np.ones(1), 1.0, 0), "keep"),
+        flown(np.ones(1), 1.0, 1),
+    )
+    bench.step(info(0.8, 0), stage(), states._replace(momentum=-1e3 * states.momentum))
+    assert duration_of(bench.kernel) == pytest.approx(math.pi / 2, rel=0.3)
+    assert bench.step(info(0.8, 0), stage(num_steps=10), states).kernel.num_leapfrog == 40
 
 
 def test_the_steps_of_a_trajectory_are_right_on_average_and_none_is_longer_than_it():
@@ -293,6 +317,46 @@ def test_one_wide_coordinate_among_many_is_found():
     assert abs(tracked(np.r_[1.6, np.ones(3000)], 32, 30)[1][0]) > 0.99
 
 
+def test_few_chains_in_many_dimensions_do_not_mistake_their_own_noise_for_a_wide_direction():
+    """Slow chains stay near where they were, so a direction fitted to them still suits them a step later."""
+    positions = normal(np.ones(2000), 0, 16).position
+    width = Width.start(positions)
+    for _ in range(40):
+        width = width.observe(Identity(), positions, 0.2, False)[0]
+    assert width.principal_variance < 3
+
+
+def ended(num_gradients=4, failed=0, change=1.1, advice=None, kernel=None, **flags):
+    states, kernel = normal(np.ones(2)), kernel or mcjax.HMC(jnp.sum, 1.0, 1, metric=np.ones(2))
+    bench, step = (
+        Bench(adaptation.EarlyEnd(), kernel, states),
+        info(0.8, failed, num_gradients=np.full(N, num_gradients)),
+    )
+    assert not bench.step(step, stage(1, **flags), advice=advice).advice.enough
+    chains = bench.chains(step, stage(2, ends_window=True))
+    chains.kernel = with_settings(kernel, {"metric": Diagonal(np.array([1, change]))})
+    return bench.take(*bench.rule.update(bench.memory, chains)).advice.enough
+
+
+def test_a_window_is_enough_only_if_it_was_cheap_sound_and_changed_little():
+    assert ended()
+    others = [{"num_gradients": 9}, {"failed": 0.02}, {"failed": None}, {"change": 2}, {"change": 0.5}]
+    others += [{"advice": Advice({}, provisional=True)}, {"exploring": True}]
+    assert not any(ended(**other) for other in others)
+
+
+def test_only_a_default_schedule_ends_early():
+    kernel, starts = (
+        mcjax.HMC(lambda x: jnp.sum(2 * x - jnp.exp(x)), 0.5, 1),
+        normal(np.ones(3), 0, 64).position,
+    )
+    assert (
+        mcjax.warmup(kernel, starts, 0).num_steps
+        < 130
+        <= mcjax.warmup(kernel, starts, 0, num_steps=130).num_steps
+    )
+
+
 def test_a_width_follows_a_new_metric():
     width = tracked(np.array([1.0, 10.0]), N, 40)[0]
     assert width.variance == pytest.approx(100, rel=0.15)
@@ -301,12 +365,12 @@ def test_a_width_follows_a_new_metric():
     )
 
 
-def test_early_windows_are_not_repeated_and_exploration_leaves_patience_for_the_rest():
+def test_early_windows_are_not_repeated_nor_any_once_patience_has_run_out():
     def may_repeat(place, num_steps):
         return Windows(100).stage(Clock(np.asarray(place), np.asarray(num_steps))).may_repeat
 
     assert [may_repeat(place, place) for place in (4, 11, 15, 16, 30)] == [False, False, True, False, True]
-    assert [may_repeat(15, 500), may_repeat(30, 500), may_repeat(30, 800)] == [False, True, False]
+    assert [may_repeat(30, 500), may_repeat(30, 800)] == [True, False]
 
 
 def test_level_weights_undo_the_occupancy():
