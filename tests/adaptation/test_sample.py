@@ -159,7 +159,7 @@ def test_a_funnel_and_a_short_run_are_reported():
         return -(x[0] ** 2) / 18 - 2 * x[0] - jnp.exp(-x[0]) * x[1:] @ x[1:] / 2
 
     with pytest.warns(mcjax.SamplingWarning) as caught:
-        mcjax.sample(funnel, np.zeros(5), 0, num_draws=100, method="hmc")
+        mcjax.sample(funnel, np.zeros(5), 0, num_draws=100, method="hmc", reparameterise=False)
     messages = " ".join(str(warning.message) for warning in caught)
     assert len(caught) == 1 and "diverged" in messages and "target_acceptance" in messages
     assert "effective sample size" in messages

@@ -94,10 +94,10 @@ def counts(x):
     [
         (noncentred, 2 * N + 5, {0: -1, 1: 3, 2: -4}, 1e-4),
         (nested, N + 7, {0: -5, 1: -5}, 1e-4),
+        (lambda x: autoregression(x, 0), N + 3, {1: 2, 2: -4}, 1e-4),
         (smooth_trend, N + 1, {0: -4}, 1e-4),
         # These are fitted only roughly. A misfit of 1 is one coordinate whose scale is wrong by 60%.
         (autoregression, N + 3, {2: -2}, 1),
-        (lambda x: autoregression(x, 0), N + 3, {2: -2}, 1),
         (counts, N + 2, {1: -4}, 1),
     ],
 )
