@@ -141,13 +141,22 @@ def _if_usable(new: _Memory, old: _Memory) -> _Memory:
 
 
 def _learn(memory: _Memory, chains: Chains) -> _Memory:
-    """One step of ascent on the log of the duration."""
-    xp, stage, mover, metric = chains.xp, chains.stage, chains.mover, chains.metric_of(chains.mover)
-    rate = min(0.02 + chains.num_chains / 400, 0.2)
+    stage, rate = chains.stage, min(0.02 + chains.num_chains / 400, 0.2)
+    metric = chains.metric_of(chains.mover)
     tracked, unit, after = memory.width.observe(metric, chains.positions, rate, stage.exploring)
-    before = after + metric.whiten(chains.states.origin - chains.positions) @ unit
-    fold = xp.sqrt(tracked.variance + after**2)
-    change = fold - xp.sqrt(tracked.variance + before**2)
+    return when(
+        ~(stage.exploring | chains.advice.provisional),
+        lambda memory: _ascend(memory, chains, unit, after, rate),
+        memory._replace(width=tracked),
+    )
+
+
+def _ascend(memory: _Memory, chains: Chains, unit: Any, after: Any, rate: float) -> _Memory:
+    """One step on the log of the duration. `after` is the positions along the widest direction, `unit`."""
+    xp, mover, variance = chains.xp, chains.mover, memory.width.variance
+    before = after + chains.metric_of(mover).whiten(chains.states.origin - chains.positions) @ unit
+    fold = xp.sqrt(variance + after**2)
+    change = fold - xp.sqrt(variance + before**2)
     jump, slope = (change**2).mean(), (2 * change * after / fold * (chains.states.momentum @ unit)).mean()
     typical = xp.where(memory.jump > 0, memory.jump + rate * (jump - memory.jump), jump)
 
@@ -155,17 +164,14 @@ def _learn(memory: _Memory, chains: Chains) -> _Memory:
     exponent = _COST_EXPONENT * (1 - 1 / mover.num_leapfrog)  # one step costs the same however short
     elasticity = xp.clip((elapsed * slope - exponent * jump) / (typical + 1e-30), -_STEEPEST, _STEEPEST)
     log_ratio = memory.log_ratio + rate / 2 * finite(xp, elasticity + _survival(chains))
-
-    acceptance = memory.acceptance + (sound_acceptance(chains) - memory.acceptance) * 2 / (stage.length + 1)
-    resting = memory._replace(width=tracked, acceptance=finite(xp, acceptance))
-    learned = resting._replace(
-        width=tracked.measured(after, rate),
-        log_ratio=xp.clip(log_ratio, -12, math.log(_LONGEST_RATIO)),
-        jump=typical,
-        log_duration=memory.log_duration
-        + (xp.log(_duration(memory)) - memory.log_duration) * 2 / (stage.length + 1),
+    weight = 2 / (chains.stage.length + 1)  # later steps of a window weigh more
+    return _Memory(
+        memory.width.measured(after, rate),
+        xp.clip(log_ratio, -12, math.log(_LONGEST_RATIO)),
+        typical,
+        finite(xp, memory.acceptance + weight * (sound_acceptance(chains) - memory.acceptance)),
+        memory.log_duration + weight * (xp.log(_duration(memory)) - memory.log_duration),
     )
-    return when(stage.exploring | chains.advice.provisional, lambda _: resting, learned)
 
 
 def _survival(chains: Chains) -> Any:

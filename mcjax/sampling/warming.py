@@ -82,12 +82,10 @@ class Warming:
     def _tune_and_learn(self, states: PacedState, journal: Journal | None) -> WarmupResult:
         saved = journal.saved if journal else {}
         looks_left = int(saved.get("looks_left", MOST_LOOKS * self._request.learns))
-        lookout = Lookout(
-            gradient_of(self._density, self.init, states), learned_map.restored(saved.get("map")), looks_left
-        )
         earlier = np.asarray(saved.get("earlier", (0, 0)))  # the steps and rescues under other maps
-        if lookout.map:
-            self._move_in(lookout.map, earlier[0])
+        if learned := learned_map.restored(saved.get("map")):
+            self._move_in(learned, earlier[0])
+        lookout = Lookout(gradient_of(self._density, self.init, states), self.map, looks_left)
         state = self.session.begin(states, saved.get("warmup"))
         for _ in range(MOST_LOOKS + 1):
             state = self._until_learned(state, lookout, journal, earlier)

@@ -3,6 +3,7 @@
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
@@ -81,6 +82,11 @@ def test_a_callers_kernel_gets_a_map_only_if_asked():
     for options in {"method": method}, {"reparameterise": False, "method": "hmc"}:
         with pytest.warns(mcjax.SamplingWarning):
             assert not sample(num_draws=50, **options).warmup.map
+
+
+def test_an_easy_posterior_gets_no_map_and_one_short_warm_up():
+    warmup = mcjax.sample(lambda x: jnp.sum(2 * x - jnp.exp(x)), np.zeros(3), 0, num_draws=50).warmup
+    assert (bool(warmup.map), warmup.num_steps) == (False, 39)
 
 
 def test_a_numpyro_model_is_mapped():
