@@ -1,10 +1,11 @@
-"""Moving from HMC to delayed-rejection HMC at the first divergence.
+"""What `sample` does about divergences: a shorter step while they are rare, and then delayed rejection.
 
-Retries take a second program, which is slower to compile and to run, so only runs that diverge get it. The
-two kernels take the same steps until a trajectory fails, and the step that diverged is taken again. The
-counts alone say which kernel is in use, so neither a checkpoint nor the clock changes the draws.
+Retries take a second program, which is slower to compile and to run, so only runs that need them get it.
+Either way the step that diverged is taken again. The counts alone say which kernel is in use, so neither a
+checkpoint nor the clock changes the draws.
 """
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,7 @@ import jax
 import numpy as np
 
 from mcjax.adaptation.paced import paced
-from mcjax.core.pytree import PyTree, pytree_dataclass, ravel, recast
+from mcjax.core.pytree import PyTree, evolve, pytree_dataclass, ravel, recast
 from mcjax.core.tunable import setting
 from mcjax.diagnostics import mixing
 from mcjax.diagnostics.health import Symptom
@@ -23,6 +24,9 @@ from mcjax.driver.result import Result
 from mcjax.mcmc.delayed_rejection import DelayedRejectionHMC
 from mcjax.mcmc.hmc import HMC, HMCInfo
 
+_MORE_STEPS, _MOST_SHORTENINGS = 0.4, 2  # beyond twice the gradients, retries are cheaper
+_SELDOM = 1000  # sound steps of all chains before a first divergence that is rare; four times more each time
+_DEAR = 100_000  # operations in a trajectory, from which shorter steps cost more than compiling the retries
 _FIRST_REVIEW = 16  # steps. The retries are judged then, and each time that the run has doubled
 _MOST_WORK = 4  # times HMC's gradients. Funnels take under 2
 _MOST_UNRESOLVED = 0.25  # of the retries. A funnel leaves about 1%, and a jump in the density all
@@ -38,7 +42,7 @@ class _RetryingJob(Job):
 
 
 class RetryingChains(Chains):
-    """Chains of a paced `HMC`, which retry from their first divergence on, for as long as that helps."""
+    """Chains of a paced `HMC`, which shorten its step or retry it, for as long as that helps."""
 
     def __init__(self, job: Job, positions: PyTree, key: Any, devices: Any = None) -> None:
         super().__init__(job, positions, key, devices)
@@ -50,7 +54,11 @@ class RetryingChains(Chains):
 
         def advance(chains: Chains, now: Progress, stop: int, unless: str | None = None) -> Progress:
             rest = [array[:, schedule.draws_by(now.step) - first_draw :] for array in out]
-            return chains.onward(now, stop, schedule, rest, unless)
+            hmc = _shortened(self._hmc, now.counts)
+            self.retune({"kernel.step_size": hmc.step_size, "kernel.num_leapfrog": hmc.num_leapfrog})
+            reached = chains.onward(now, stop, schedule, rest, unless)
+            reached.counts.update({name: now.counts[name] for name in now.counts.keys() & {"shortened"}})
+            return reached
 
         def until_divergence(now: Progress, stop: int) -> Progress:
             try:
@@ -69,6 +77,10 @@ class RetryingChains(Chains):
                     now = until_divergence(now, stop)
                     if now.step == stop:
                         break
+                    if self._may_shorten(now):
+                        times = now.counts.get("shortened", np.zeros(self.num_chains, np.int64)) + 1
+                        now = now._replace(counts=now.counts | {"shortened": times})
+                        continue
                 if _total(now, "diverged") or not self._is_worthwhile(now):
                     return advance(self, now, stop)
             review = max(1 << int(now.step).bit_length(), _FIRST_REVIEW)
@@ -82,6 +94,13 @@ class RetryingChains(Chains):
         kernel = paced(recast(self._hmc, DelayedRejectionHMC))
         return Chains(recast(self.job, _RetryingJob, kernel=kernel), self._positions, self._key, self.layout)
 
+    def _may_shorten(self, now: Progress) -> bool:
+        times = _times_shortened(now.counts)
+        is_cheap = self.program.init_operations * self._hmc.num_leapfrog < _DEAR
+        return (
+            bool(is_cheap) and times < _MOST_SHORTENINGS and self.num_chains * now.step >= _SELDOM * 4**times
+        )
+
     def _is_worthwhile(self, now: Progress) -> bool:
         plain = self.num_chains * now.step * int(self._hmc.num_leapfrog)
         is_affordable = _total(now, "num_gradients") <= _MOST_WORK * plain
@@ -92,10 +111,26 @@ def _total(progress: Progress, name: str) -> int:
     return int(np.sum(progress.counts.get(name, 0)))
 
 
+def _times_shortened(counts: dict[str, np.ndarray]) -> int:
+    return int(np.max(counts.get("shortened", 0)))
+
+
+def _shortened(hmc: HMC, counts: dict[str, np.ndarray]) -> HMC:
+    """With trajectories as long as before."""
+    steps = hmc.num_leapfrog
+    for _ in range(_times_shortened(counts)):
+        steps = steps + math.ceil(steps * _MORE_STEPS)
+    return evolve(hmc, step_size=hmc.step_size * float(hmc.num_leapfrog / steps), num_leapfrog=steps)
+
+
 def last_kernel(kernel: Any, result: Result) -> Any:
     """The one with which a run of this kernel ended."""
+    if type(kernel) is not HMC:
+        return kernel
     return (
-        recast(kernel, DelayedRejectionHMC) if type(kernel) is HMC and "retried" in result.counts else kernel
+        recast(kernel, DelayedRejectionHMC)
+        if "retried" in result.counts
+        else _shortened(kernel, result.counts)
     )
 
 

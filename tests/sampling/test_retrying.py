@@ -28,6 +28,11 @@ def density(edge, stiffness=0.0, drop=0.0):
     return Partial(kinked, *np.array([edge, stiffness, drop]))
 
 
+@pytest.fixture
+def no_shortening(monkeypatch):
+    monkeypatch.setattr(retrying, "_MOST_SHORTENINGS", 0)
+
+
 def advanced(kind, logdensity, stops):
     """The draws and the counts after running to each stop in turn."""
     starts, schedule = np.full((16, 2), -0.5), Schedule(0, 3)
@@ -40,7 +45,7 @@ def advanced(kind, logdensity, stops):
     return out[0], {name: counts.sum() for name, counts in chains.progress.counts.items()}
 
 
-def test_the_first_divergence_is_taken_again_however_the_run_is_cut():
+def test_the_first_divergence_is_taken_again_however_the_run_is_cut(no_shortening):
     target = density(3.3, stiffness=2000.0)
     plain, before = advanced(Chains, target, [900])
     draws, counts = advanced(retrying.RetryingChains, target, [900])
@@ -50,6 +55,29 @@ def test_the_first_divergence_is_taken_again_however_the_run_is_cut():
     for stops in range(1, 901), [7, 64, 65, 500, 900]:
         again, recounted = advanced(retrying.RetryingChains, target, stops)
         assert np.array_equal(again, draws) and recounted == counts
+
+
+def test_a_rare_divergence_shortens_the_step_however_the_run_is_cut():
+    """The energy error at the edge goes as the step to the fourth power, so a step of 0.3 rarely diverges."""
+    target = density(2.5, stiffness=250.0)
+    assert advanced(Chains, target, [900])[1]["diverged"] > 0
+    draws, counts = advanced(retrying.RetryingChains, target, [900])
+    assert (counts["diverged"], counts["shortened"], "retried" in counts) == (0, 16, False)
+    again, recounted = advanced(retrying.RetryingChains, target, [7, 64, 65, 500, 900])
+    assert np.array_equal(again, draws) and recounted == counts
+
+
+def test_noncentred_eight_schools_is_quiet_and_ends_with_the_kernel_that_it_reports():
+    y, noise = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+    def schools(x):
+        misfit = (y - 5 * x[8] - jnp.exp(x[9]) * x[:8]) / noise
+        return x[9] - jnp.log1p(jnp.exp(2 * x[9]) / 25) - (x[:9] @ x[:9] + misfit @ misfit) / 2
+
+    results = [mcjax.sample(schools, np.zeros(10), seed) for seed in range(4)]
+    assert any("shortened" in result.counts for result in results)
+    for result in results:
+        assert np.median(result.info.num_gradients[:, -1]) == result.kernel.num_leapfrog
 
 
 @pytest.mark.parametrize(
