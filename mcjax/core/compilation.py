@@ -102,7 +102,7 @@ def signature(tree: PyTree) -> Hashable:
 def is_staged(*arguments: Any) -> bool:
     """Whether a JAX transformation is under way, so that values cannot be read."""
     with jax.transfer_guard_host_to_device("allow"):
-        return checks.is_traced((arguments, jax.lax.full((), 0)))
+        return checks.is_traced((arguments, jax.device_put(0)))
 
 
 def inputs_of(arguments: PyTree) -> list[Any]:
@@ -128,7 +128,7 @@ class Routine:
         self._arguments, self._functions = abstract(bare), tracing.Functions(functions)
         self._is_nested = is_staged(bare, functions)
         generator = jax.config.jax_default_prng_impl  # type: ignore[attr-defined]  # which jit overlooks
-        context, key = _context().number, (function, settings, signature(bare), generator)
+        context, key = _context.eval_shape().number, (function, settings, signature(bare), generator)
         self._is_plain = tracing.is_plain(key)
         program = _find(context, key, self._functions) if self._is_plain else None
         if program is None:
