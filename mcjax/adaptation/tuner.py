@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.adaptation.rule import Advice, Chains, Rule, Stage
+from mcjax.core.kernel import _Adopted
 from mcjax.core.metric import Metric
 from mcjax.core.pytree import PyTree, select
 from mcjax.core.tunable import Part, Settings, Tunable, made_of, member, setting, with_settings
@@ -36,9 +37,7 @@ class Site(NamedTuple):
 
     @property
     def name(self) -> str:
-        kind = type(
-            setting(self.kernel, "kernel") if type(self.kernel).__name__ == "_Adopted" else self.kernel
-        )
+        kind = type(self.kernel.kernel if isinstance(self.kernel, _Adopted) else self.kernel)
         return f"{kind.__name__} at {self.path}" if self.path else kind.__name__
 
 
@@ -49,6 +48,8 @@ class Tuner:
     rules: Sequence[Rule]
     metric: str = "auto"
     target_acceptance: float | None = None
+    is_blind: bool = False
+    """The states are not the kernel's own, so only its info can be used."""
 
     def init(self, kernel: Any, states: Any, stage: Stage, log_paces: Any = None) -> tuple[Memory, Advice]:
         chains = self._chains(kernel, None, states, None, stage, log_paces=log_paces)
@@ -105,7 +106,7 @@ class Tuner:
         self, kernel: Any, part: Part | None, states: Any, info: Any, stage: Stage, **more: Any
     ) -> Chains:
         tunable = self.declared(kernel, part)
-        if self.metric == _BLIND:
+        if self.is_blind:
             tunable = dataclasses.replace(tunable, metric=None, best=None, fields=())
         return Chains(kernel, kernel, tunable, self.metric, states, info, stage, Advice({}), **more)
 
@@ -145,7 +146,7 @@ class Tuner:
     ) -> tuple[Memory, Advice]:
         given: Settings = whole.kernel.settings
         states, info, ran = _turn(part, whole)
-        tuner = dataclasses.replace(self, metric=_BLIND) if part.shares_state else self
+        tuner = dataclasses.replace(self, is_blind=True) if part.shares_state else self
 
         def visit(index: jax.Array, memory: Memory | None) -> tuple[Memory, Settings, Any]:
             own = jax.tree.map(
@@ -191,9 +192,6 @@ class Tuner:
         return select(ran.any(), new, memory or new), advice._replace(
             settings=select(ran.any(), advice.settings, before)
         )
-
-
-_BLIND = "blind"  # as a metric's kind: the states are not the kernel's own, so only its info can be used
 
 
 def _turn(part: Part, whole: Chains) -> tuple[Any, Any, Any]:
