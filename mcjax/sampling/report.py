@@ -1,5 +1,6 @@
 """What `sample` adds to the evidence of a run: the health of its draws and of its warm-up."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from mcjax.driver import trouble
 from mcjax.driver.evidence import MOST_CHAINS, Evidence
 from mcjax.driver.precision import is_coarse
 from mcjax.driver.result import Result
+from mcjax.driver.review import reviewed
 from mcjax.driver.trail import Trail
 from mcjax.sampling import retrying
 
@@ -38,6 +40,8 @@ def evidence_of(
     floats = {name: leaf for name, leaf in named_leaves(result.draws).items() if leaf.dtype.kind == "f"}
     symptoms = trouble.flagged(result, _AT_A_WALL) + retrying.symptoms(result)
     symptoms += symptoms_of(floats) if floats else trouble.streamed(result)
+    # A kernel's own review reads its draws as its positions, and so must do without constrained ones.
+    symptoms += reviewed(result if constrain is None else dataclasses.replace(result, info=None))
     if shortfall is not None:
         symptoms = [symptom for symptom in symptoms if symptom.kind != "few"] + shortfall
     if getattr(result.kernel, "num_leapfrog", 0) >= MOST_LEAPFROG:

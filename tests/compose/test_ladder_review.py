@@ -39,6 +39,23 @@ def test_a_cut_ladder_is_named(float32):
         mcjax.run(ladder(0.9, betas=np.array([1, 0.5, 0.2, 0.1, 1e-9])), STARTS, 0, num_draws=1500)
 
 
+def test_sample_asks_a_callers_ladder_too(float32):
+    def method(_):
+        return ladder(0.9, betas=np.array([1, 0.5, 0.2, 0.1, 1e-9]))
+
+    with pytest.warns(SamplingWarning, match="hottest level and back"):
+        mcjax.sample(
+            method(None).logdensity,
+            STARTS[0],
+            0,
+            method=method,
+            rules=[],
+            num_warmup=20,
+            num_chains=8,
+            thin=1,
+        )
+
+
 def test_simulated_tempering_is_checked_too(float32):
     log_weights = 1.5 * np.log(BETAS) + 3.3 * BETAS  # those of the wide mode alone
     with pytest.warns(SamplingWarning, match="weights are unreliable"):
