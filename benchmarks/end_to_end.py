@@ -8,7 +8,6 @@ ones and its standard deviations within 20%; with no exact answer, if its R-hat 
 import json
 import statistics
 import subprocess
-import sys
 import time
 import warnings
 
@@ -107,26 +106,12 @@ def measure(sampler, name, options):
 
 
 def launch(sampler, name, options):
-    command = [
-        sys.executable,
-        "-m",
-        "benchmarks.end_to_end",
-        name,
-        "--child",
-        sampler,
-        "--seed",
-        str(options.seed),
-        "--draws",
-        str(options.draws),
-    ]
-    row = {"target": name, "sampler": sampler}
+    arguments = [name, "--child", sampler, "--seed", options.seed, "--draws", options.draws]
     try:
-        child = subprocess.run(
-            command + ["--quick"] * options.quick, stdout=subprocess.PIPE, check=True, timeout=options.timeout
-        )
+        found = harness.in_fresh_process("end_to_end", arguments, options.quick, options.timeout)
     except subprocess.TimeoutExpired:
-        return harness.show(row | {"right": False, "timed_out": options.timeout})
-    return harness.show(row | json.loads(child.stdout.splitlines()[-1]))
+        found = {"right": False, "timed_out": options.timeout}
+    return harness.show({"target": name, "sampler": sampler} | found)
 
 
 FIGURE = (

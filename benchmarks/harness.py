@@ -7,6 +7,8 @@ import json
 import os
 import platform
 import statistics
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -46,6 +48,13 @@ def side_by_side(contenders, repeats=3):
         name: {"first": first[name], "seconds": statistics.median(r[name] for r in rounds)}
         for name in contenders
     }
+
+
+def in_fresh_process(benchmark, arguments, quick, timeout=None):
+    """Run a benchmark with nothing compiled yet, and give the JSON on its last line of output."""
+    command = [sys.executable, "-m", f"benchmarks.{benchmark}", *map(str, arguments)] + ["--quick"] * quick
+    child = subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=timeout)
+    return json.loads(child.stdout.splitlines()[-1])
 
 
 def environment():
