@@ -184,5 +184,6 @@ class Session:
             int(state.num_steps),
             int(state.num_rescued),
             not state.unsettled,
-            *(tuple(site.name for site in sites) for sites in (untuned, stuck)),
+            tuple(site.name for site in untuned),
+            tuple(site.name for site in stuck),
         )

@@ -31,6 +31,10 @@ class Chunks(NamedTuple):
     """As (chunk, row, effect): the entries of the table that eliminating it changes. The rows are for the
     neighbours' sums, their shifts, and their pairs."""
 
+    @property
+    def table_size(self) -> int:
+        return self.effects.size * (2 + self.neighbours.shape[1])
+
 
 class Plan(NamedTuple):
     levels: list[dict[int, list[int]]]

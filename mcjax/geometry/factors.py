@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcjax.core.pytree import namespace
+from mcjax.geometry.regression import RIDGE
 
 NUM_LINKS, _LOGISTIC = 4, (1, 2)
 _ATOMS = [
@@ -25,7 +26,6 @@ _SWEEPS = 3
 _WORTHWHILE = 0.9  # of the misfit: a factor must leave less, since repeated draws make noise look like signal
 _RIVAL = 1.03  # another link must beat exp by this much: over a narrow range they all look alike
 _EXACT = 1e-8  # of the variance of a gradient: what is left is rounding
-RIDGE = 1e-13
 LARGEST_LOG = 40  # keeps a factor, and its products, inside float32
 
 

@@ -6,7 +6,6 @@ exact. Elsewhere it minimises the Fisher divergence. Points and gradients are (c
 
 import collections
 import itertools
-from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,31 +13,17 @@ import numpy as np
 from mcjax.geometry import factors
 from mcjax.geometry.elimination import components
 from mcjax.geometry.layer import Layer, Term, assembled
+from mcjax.geometry.regression import pruned_fit
 from mcjax.geometry.structure import Group, Structure
 
 _SEARCH_POINTS, _SEARCH_EFFECTS, _SEARCH_LOCATIONS = 256, 3, 8
-_SIGNIFICANT = 12.0  # a squared t statistic. A chance coefficient would do harm far into a neck
-_OUTLIER = 16.0  # in median squared norms of the gradient
+_OUTLIER = 16.0  # times the upper quartile of the gradient's squared norm
 _NEARLY_EXACT = 0.003  # the Fisher divergence of one effect
 _WIDEST, _WIDEST_EXACT = 2.0, 100.0  # conditional sds, in marginal ones
 _ALIKE = 30.0  # the ratio of sds, and the root of the distance between centres in sds, that float32 bears
-_DOWNDATES = 16  # of an inverse, before their rounding is cleared by inverting again
 _CHUNK_NUMBERS = 2**21
 
-
-class _Data(NamedTuple):
-    centred: np.ndarray
-    gradients: np.ndarray
-    links: np.ndarray
-
-    def columns(self, group: Group, effects: Iterable[int], neighbours: list[list[int]]) -> np.ndarray:
-        """As (effect, column, point): −x, x less each neighbour, 1 and the locations."""
-        width = max(map(len, neighbours))
-        rows = [[i, *row, *[i] * (width - len(row))] for i, row in zip(effects, neighbours, strict=True)]
-        own = -self.centred[rows]
-        own[:, 1:] -= own[:, :1]
-        shared = np.vstack([np.ones(own.shape[2]), self.centred[group.locations]])
-        return np.concatenate([own, np.broadcast_to(shared, (len(own), *shared.shape))], 1)
+Later = list[tuple[int, list[int]]]
 
 
 class Draws(NamedTuple):
@@ -51,83 +36,88 @@ class Draws(NamedTuple):
 
 def fit(structure: Structure, draws: Draws, moved: Draws | None = None) -> Layer:
     """To the draws; or to them as `moved` into a neck, where their old weights pin the prior's terms."""
-    (points, gradients), plan, scales, groups = (
-        moved or draws,
-        structure.plan,
-        structure.scales,
-        structure.groups,
-    )
     middle, unit = _units(structure, draws.points)
+    fitter, scales = _Fitter(structure, moved or draws, middle, unit), draws.points[structure.scales]
     roots = [
-        _root_weights(group.rates @ draws.points[scales], draws.gradients[group.effects]) for group in groups
+        _root_weights(group.rates @ scales, draws.gradients[group.effects]) for group in structure.groups
     ]
-    links = factors.log_links(points[scales])[0] - factors.log_links(middle[scales, None])[0]
-    data = _Data((points - middle[:, None]) / unit[:, None], gradients * unit[:, None], links)
     powers: dict[int, np.ndarray] = {}
-    size = plan.chunks.effects.size * (2 + plan.chunks.neighbours.shape[1])
-    terms: dict[Term, np.ndarray] = collections.defaultdict(lambda: np.zeros(size))
-    for level in plan.levels:
-        for index, (group, root) in enumerate(zip(groups, roots, strict=True)):
-            later = {
-                i: [j for j in level[i] if j in structure.graph[i]]
-                for i in group.effects.tolist()
-                if i in level
-            }
-            if not later:
-                continue
-            if index not in powers:
-                powers[index] = _factors(group, root, later, data)
-            count = max(_CHUNK_NUMBERS // (len(powers[index]) * (4 + len(group.locations)) * len(root)), 1)
-            for start in range(0, len(later), count):
-                some = dict(itertools.islice(later.items(), start, start + count))
-                for term, entries, coefficients in _fit_effects(
-                    structure, group, root, powers[index], some, data
-                ):
-                    terms[term][entries] = coefficients
-    layer = assembled(
-        plan.chunks, scales, middle, unit, {term: row for term, row in terms.items() if row.any()}
-    )
-    return _floored(layer, *draws)
+    for level, (index, group) in itertools.product(structure.plan.levels, enumerate(structure.groups)):
+        effects = [i for i in group.effects.tolist() if i in level]
+        later = [(i, [j for j in level[i] if j in structure.graph[i]]) for i in effects]
+        if not later:
+            continue
+        if index not in powers:
+            powers[index] = fitter.search(group, roots[index], later)
+        count = _CHUNK_NUMBERS // (len(powers[index]) * (4 + len(group.locations)) * len(roots[index])) + 1
+        for start in range(0, len(later), count):
+            fitter.regress(group, roots[index], later[start : start + count], powers[index])
+    terms = {term: row for term, row in fitter.terms.items() if row.any()}
+    return _floored(assembled(structure.plan.chunks, structure.scales, middle, unit, terms), *draws)
 
 
-def _fit_effects(
-    structure: Structure,
-    group: Group,
-    root: np.ndarray,
-    powers: np.ndarray,
-    later: dict[int, list[int]],
-    data: _Data,
-) -> Iterator[tuple[Term, list[int], np.ndarray]]:
-    """Terms, entries of the table and coefficients, for effects of one level and their later neighbours.
+class _Fitter:
+    """Takes effects in the order of elimination, each with its later neighbours. `root` weighs the points.
 
     A coupling is fitted at its earlier end, and taken out of the gradient at its later one. So a parent is
     not regressed on its many children.
     """
-    effects, values, entries = list(later), factors.from_logs(powers @ data.links), structure.plan.entries
-    columns = data.columns(group, effects, list(later.values())) * root
-    design = (values[:, None] * columns[:, None]).reshape(len(effects), -1, len(root))
-    is_lone = np.array([not structure.graph[i] for i in effects])[:, None]
-    is_pivot = np.arange(design.shape[1]) % columns.shape[1] == 0
-    fitted = _regress(design, data.gradients[effects] * root, is_lone & is_pivot).reshape(
-        len(effects), len(powers), -1
-    )
-    rows, places, nodes = np.array(
-        [(row, place, j) for row, i in enumerate(effects) for place, j in enumerate([i, *later[i]])]
-    ).T
-    for row, place, j in zip(rows, places, nodes, strict=True):
-        if place:
-            data.gradients[j] += (
-                fitted[row, :, place] @ values * (data.centred[effects[row]] - data.centred[j])
-            )
-    multipliers = [None, *group.locations.tolist()]
-    for factor, own in zip(map(tuple, powers), fitted.swapaxes(0, 1), strict=True):
-        yield (
-            (factor, None),
-            [entries[effects[row], j] for row, j in zip(rows, nodes, strict=True)],
-            own[rows, places],
+
+    def __init__(self, structure: Structure, draws: Draws, middle: np.ndarray, unit: np.ndarray) -> None:
+        self._graph, self._entries, scales = structure.graph, structure.plan.entries, structure.scales
+        self._centred = (draws.points - middle[:, None]) / unit[:, None]
+        self._unexplained = draws.gradients * unit[:, None]
+        self._links = factors.log_links(draws.points[scales])[0] - factors.log_links(middle[scales, None])[0]
+        size = structure.plan.chunks.table_size
+        self.terms: dict[Term, np.ndarray] = collections.defaultdict(lambda: np.zeros(size))
+
+    def search(self, group: Group, root: np.ndarray, later: Later) -> np.ndarray:
+        """The group's factors, from a few of the effects that have the most neighbours."""
+        if not group.scales:
+            return np.zeros((1, len(self._links)))
+        ranked = sorted(later, key=lambda item: -len(item[1]))
+        few = [ranked[row] for row in np.unique(np.linspace(0, len(ranked) // 2, _SEARCH_EFFECTS, dtype=int))]
+        some = np.unique(np.linspace(0, len(root) - 1, _SEARCH_POINTS, dtype=int))
+        columns, scores = (
+            part[..., some] for part in self._weighted(few, group.locations[:_SEARCH_LOCATIONS], root)
         )
-        for multiplier, column in zip(multipliers, own.T[-len(multipliers) :], strict=True):
-            yield (factor, multiplier), [entries[i, None] for i in effects], column
+        return factors.search(self._links[:, some], group.scales, columns, scores, len(group.effects))
+
+    def regress(self, group: Group, root: np.ndarray, later: Later, powers: np.ndarray) -> None:
+        values, (columns, scores) = (
+            factors.from_logs(powers @ self._links),
+            self._weighted(later, group.locations, root),
+        )
+        design = (values[:, None] * columns[:, None]).reshape(len(later), -1, len(root))
+        is_lone = np.array([[not self._graph[i]] for i, _ in later])
+        is_precision = np.arange(design.shape[1]) % columns.shape[1] == 0
+        fitted = pruned_fit(design, scores, is_lone & is_precision).reshape(len(later), len(powers), -1)
+        multipliers = [None, *group.locations.tolist()]
+        couplings = [
+            (row, 1 + place, i, j) for row, (i, others) in enumerate(later) for place, j in enumerate(others)
+        ]
+        for row, column, i, j in couplings:
+            self._unexplained[j] += fitted[row, :, column] @ values * (self._centred[i] - self._centred[j])
+        rows, places, *ends = zip(
+            *couplings, *((row, 0, i, i) for row, (i, _) in enumerate(later)), strict=True
+        )
+        precisions = [self._entries[pair] for pair in zip(*ends, strict=True)]
+        shifts = [self._entries[i, None] for i, _ in later]
+        for factor, own in zip(map(tuple, powers), fitted.swapaxes(0, 1), strict=True):
+            self.terms[factor, None][precisions] = own[rows, places]
+            for multiplier, coefficients in zip(multipliers, own.T[-len(multipliers) :], strict=True):
+                self.terms[factor, multiplier][shifts] = coefficients
+
+    def _weighted(
+        self, later: Later, locations: np.ndarray, root: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each effect's columns (−x, x less each neighbour, 1 and the locations), and its gradient."""
+        width = max(len(others) for _, others in later)
+        own = -self._centred[[[i, *others, *[i] * (width - len(others))] for i, others in later]]
+        own[:, 1:] -= own[:, :1]
+        shared = np.vstack([np.ones(len(root)), self._centred[locations]])
+        columns = np.concatenate([own, np.broadcast_to(shared, (len(own), *shared.shape))], 1)
+        return columns * root, self._unexplained[[i for i, _ in later]] * root
 
 
 def _units(structure: Structure, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -146,50 +136,6 @@ def _root_weights(log_precisions: np.ndarray, gradients: np.ndarray) -> np.ndarr
     squares = (gradients * root) ** 2
     norms = (squares / (squares.mean(1, keepdims=True) + 1e-300)).mean(0) + 1e-300
     return root * np.sqrt(np.minimum(1, _OUTLIER * np.quantile(norms, 0.75) / norms))
-
-
-def _factors(group: Group, root: np.ndarray, later: dict[int, list[int]], data: _Data) -> np.ndarray:
-    """From a few of the effects that have the most neighbours."""
-    if not group.scales:
-        return np.zeros((1, len(data.links)))
-    ranked = sorted(later, key=lambda i: -len(later[i]))
-    effects = [
-        ranked[row] for row in np.unique(np.linspace(0, len(ranked) // 2, _SEARCH_EFFECTS).astype(int))
-    ]
-    some = np.unique(np.linspace(0, len(root) - 1, _SEARCH_POINTS).astype(int))
-    group = group._replace(locations=group.locations[:_SEARCH_LOCATIONS])
-    columns = (data.columns(group, effects, [later[i] for i in effects]) * root)[..., some]
-    scores = (data.gradients[effects] * root)[:, some]
-    return factors.search(data.links[:, some], group.scales, columns, scores, len(group.effects))
-
-
-def _regress(design: np.ndarray, scores: np.ndarray, positive: np.ndarray) -> np.ndarray:
-    """Least squares for each effect, dropping one column at a time: insignificant, or of the wrong sign."""
-    (count, width, num_points), each = design.shape, np.arange(len(design))
-    gram = design @ design.mT
-    lengths = np.sqrt(gram.diagonal(0, 1, 2)) + 1e-150
-    gram, pull = gram / lengths[..., None] / lengths[:, None], design @ scores[..., None] / lengths[..., None]
-    total, kept = (scores**2).sum(1), np.ones((count, width), bool)
-
-    def inverted() -> np.ndarray:
-        both = kept[:, None] & kept[..., None]
-        return np.linalg.inv(gram * both + (~kept + factors.RIDGE)[..., None] * np.eye(width)) * both
-
-    for turn in range(width + 1):
-        if turn % _DOWNDATES == 0:
-            inverse = inverted()
-        fitted = (inverse @ pull)[..., 0]
-        noise = np.maximum(total - (fitted * pull[..., 0]).sum(1), 1e-10 * total) / max(num_points - width, 1)
-        evidence = np.where(kept, fitted**2 / (np.abs(inverse.diagonal(0, 1, 2)) + 1e-300), np.inf)
-        evidence = np.where(kept & positive & (fitted < 0), -evidence, evidence)
-        weakest = evidence.argmin(1)
-        if not len(rows := np.flatnonzero(evidence[each, weakest] < _SIGNIFICANT * noise)):
-            break
-        kept[rows, weakest[rows]], column = False, inverse[rows, weakest[rows]]
-        inverse[rows] -= (
-            column[..., None] * (column / column[np.arange(len(rows)), weakest[rows], None])[:, None]
-        )
-    return (inverted() @ pull)[..., 0] / lengths
 
 
 def _floored(layer: Layer, points: np.ndarray, gradients: np.ndarray) -> Layer:

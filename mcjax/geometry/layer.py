@@ -12,6 +12,8 @@ from mcjax.geometry import factors, sparse_normal
 from mcjax.geometry.elimination import Chunks
 from mcjax.geometry.sparse_normal import Factor, added, taken
 
+_TERMS_AT_ONCE = 8  # so that another key or other data seldom give other shapes, and so another program
+
 Term = tuple[tuple[float, ...], int | None]
 """A factor's powers, and the location that multiplies it, if any."""
 
@@ -71,21 +73,26 @@ def assembled(
     chunks: Chunks, scales: np.ndarray, middle: np.ndarray, unit: np.ndarray, terms: dict[Term, np.ndarray]
 ) -> Layer:
     """From each term's coefficients, with no floor, and only the scales, links and locations in use."""
-    size = chunks.effects.size * (2 + chunks.neighbours.shape[1])
     powers = np.reshape([factor for factor, _ in terms], (len(terms), factors.NUM_LINKS, len(scales)))
     is_used, num_links = powers.any((0, 1)), factors.NUM_LINKS if powers[:, 1:].any() else 1
     locations = sorted({location for _, location in terms if location is not None})
+    multipliers = np.eye(1 + len(locations))[[[None, *locations].index(location) for _, location in terms]]
+    coefficients = np.reshape(list(terms.values()), (len(terms), chunks.table_size))
+
+    def padded(rows: np.ndarray) -> np.ndarray:
+        return np.pad(rows, [(0, -len(terms) % _TERMS_AT_ONCE), (0, 0)])
+
     return Layer(
         chunks,
         np.where(np.isin(np.arange(len(middle)), chunks.effects), middle, 0),
         unit,
         scales[is_used].astype(np.int32),
         factors.log_links(middle[scales[is_used]], num_links)[0],
-        powers[:, :num_links, is_used].reshape(len(terms), num_links * is_used.sum()),
+        padded(powers[:, :num_links, is_used].reshape(len(terms), num_links * is_used.sum())),
         np.array(locations, np.int32),
         middle[locations],
-        np.eye(1 + len(locations))[[[None, *locations].index(location) for _, location in terms]],
-        np.reshape(list(terms.values()), (len(terms), size)).T,
+        padded(multipliers),
+        padded(coefficients).T,
         np.zeros(chunks.effects.shape),
     )
 

@@ -36,21 +36,24 @@ def learn(gradient: Gradient, draws: np.ndarray, like: PyTree, incumbent: Learne
     if not 1 < draws.shape[2] <= _LARGEST:
         return incumbent
     points, held = _some(np.asarray(draws, float))
-    to_beat = _misfit(incumbent.layers[0], _draws(gradient, points[:, held])) if incumbent else np.inf
+    to_beat = np.inf
+    if incumbent and isinstance(first := incumbent.layers[0], Layer):
+        to_beat = _misfit(first, _draws(gradient, points[:, held]))
     if not to_beat > _SURPRISE * incumbent.misfit + _PAYS:  # the new draws hold no surprise
         return incumbent
-    layers, misfits, active = [], [], np.flatnonzero(points.std(1) > 0)
+    layers: list[Layer] = []
+    left, active = np.inf, np.flatnonzero(points.std(1) > 0)
     while len(layers) < _MOST_LAYERS and len(active) > 1:
         found = _layer(functools.partial(_pulled, gradient, tuple(layers)), points, held, active, not layers)
         if found is None:
             break
-        layers, misfits = [*layers, found[0]], [*misfits, found[1]]
+        layers, left = [*layers, found[0]], left if layers else found[1]
         points, active = layers[-1].inverse(points), np.setdiff1d(active, layers[-1].effects)
-    if not (layers and misfits[0] < to_beat - _PAYS):
+    if not left < to_beat - _PAYS:
         return incumbent
     scales = np.intersect1d(active, np.concatenate([layer.scales for layer in layers]))
     skew = skews.fit(scales, profiles.of(functools.partial(_pulled, gradient, tuple(layers)), points, scales))
-    return LearnedMap((*layers, *[skew] * bool(len(scales))), summary(layers, like), misfit=misfits[0])
+    return LearnedMap((*layers, *[skew] * bool(len(scales))), summary(layers, like), misfit=left)
 
 
 def _some(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -120,10 +123,8 @@ def _widened(gradient: Gradient, structure: Structure, layer: Layer, draws: Draw
     is_near = ((lowest[:, None] < points) & (points < highest[:, None]))[layer.effects].all(0)
     moved = _draws(gradient, np.where(is_near, points, draws.points))
     moved = Draws(*np.where(np.isfinite(moved.gradients).all(0), moved, draws))
-    if (
-        not (before := _misfit(layer, moved.where(held)))
-        > _misfit(layer, draws.where(held)) * _SURPRISE + _SOUND
-    ):
+    before = _misfit(layer, moved.where(held))
+    if not before > _SURPRISE * _misfit(layer, draws.where(held)) + _SOUND:
         return layer
     wider = fitting.fit(structure, draws.where(~held), moved.where(~held))
     return wider if _misfit(wider, moved.where(held)) < before else layer

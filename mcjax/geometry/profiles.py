@@ -30,10 +30,8 @@ def of(gradient: Gradient, free: np.ndarray, scales: np.ndarray) -> list[Profile
     """Through a few of the points, which are (coordinate, point)."""
     bases, found = free.T[np.linspace(0, free.shape[1] - 1, _NUM_LINES).astype(int)], []
     for scale in scales:
-        values, lines = (
-            np.median(free[scale]) + free[scale].std() * _REACH,
-            np.repeat(bases[:, None], len(_REACH), 1),
-        )
+        values = np.median(free[scale]) + free[scale].std() * _REACH
+        lines = np.repeat(bases[:, None], len(values), 1)
         lines[..., scale] = values
         slopes = np.median(gradient(lines.reshape(-1, len(free)))[:, scale].reshape(lines.shape[:2]), 0)
         rises, middle = np.diff(values) * (slopes[1:] + slopes[:-1]) / 2, len(values) // 2

@@ -21,6 +21,7 @@ _MOST_SCALES, _MOST_LOCATIONS = 48, 24
 # A scale's sway on an effect is the sd that it gives that log precision. Its influence sums their squares.
 _LEAST_INFLUENCE, _SLIGHT_SWAY = 0.1, 1e-4
 _LEAST_SWAY, _OWN_SWAY = 0.03, 0.12  # for an effect to be mapped, and for a scale to set it apart from others
+_WILD_SWAY = 5.0  # a greater one comes of a precision near 0, and says no more
 _ERRATIC = 0.02  # the share that counts of a sway whose sign varies
 _MOST_OWN_SCALES = 4
 _CROWD = 0.2  # of all coordinates
@@ -30,14 +31,13 @@ _WIDEST = 8  # neighbours of an effect when its turn comes. The work grows with 
 _ROUNDING, _WEAK, _STRONG = 1e-6, 0.003, 0.02  # squared partial correlations
 
 
-def in_batches(gradient: Gradient, size: int) -> Gradient:
+def in_batches(gradient: Callable[[np.ndarray], Any], size: int) -> Gradient:
     """For any number of points, from a compiled function of so many."""
 
     def of_any(points: np.ndarray) -> np.ndarray:
         padded = np.concatenate([points, np.repeat(points[-1:], -len(points) % size, 0)])
-        return np.concatenate(list(map(gradient, np.split(padded, len(padded) // size))), dtype=float)[
-            : len(points)
-        ]
+        batches = [gradient(batch) for batch in np.split(padded, len(padded) // size)]
+        return np.concatenate(batches, dtype=float)[: len(points)]
 
     return of_any
 
@@ -59,11 +59,8 @@ class Table(NamedTuple):
 
     def at(self, columns: Any) -> np.ndarray:
         """All rows of these columns."""
-        return (
-            np.array([(self.values * (self.columns == j)).sum(1) for j in columns])
-            .reshape(-1, len(self.values))
-            .T
-        )
+        found = [(self.values * (self.columns == j)).sum(1) for j in columns]
+        return np.reshape(found, (len(columns), len(self.values))).T
 
 
 class Probe(NamedTuple):
@@ -175,7 +172,8 @@ def structure_of(found: Probe, active: np.ndarray, sds: np.ndarray, takes_bands:
 
 def _scales(sways: Table) -> np.ndarray:
     """The most influential first. A scale's own precision then counts no more."""
-    squares, found = np.minimum(sways.values**2, 25), []
+    squares = np.minimum(sways.values**2, _WILD_SWAY**2)
+    found: list[Any] = []
     for _ in range(min(_MOST_SCALES, len(squares) - 1)):
         influence = sways.column_sums(squares)
         influence[found] = 0

@@ -45,6 +45,12 @@ def gradient_of(logdensity: LogDensity, init: Callable[[PyTree], Any], states: P
     return in_batches(lambda rows: ravel(init(unravel(rows)).state.gradient, 1), len(states.log_pace))
 
 
+def _is_hard(info: Any) -> bool:
+    """A step without a trajectory may be cheap, and yet go nowhere."""
+    diverged, cost = entries(info, "diverged"), sum(map(np.mean, entries(info, "num_gradients")))
+    return not diverged or any(map(np.any, diverged)) or cost > _NOTHING_TO_GAIN
+
+
 class Lookout:
     """Gathers the positions of each window after the exploration, and at its end looks for a better map.
 
@@ -68,10 +74,10 @@ class Lookout:
         if not self.looks_left or stage.exploring or stage.final:
             self._positions = []
             return False
-        count, costs = len(state.chains.log_pace), entries(info, "num_gradients")
+        count = len(state.chains.log_pace)
         self._positions = [*self._positions, state.position][-(learning.NUM_POINTS // count + 1) :]
-        has_trajectories = bool(entries(info, "diverged"))
-        self._is_hard = not has_trajectories or np.mean(costs) > _NOTHING_TO_GAIN
+        # A window's first trajectory was set before it, perhaps while exploring.
+        self._is_hard = (self._is_hard and stage.length > 2) or _is_hard(info)
         if not stage.ends_window or count * len(self._positions) < learning.FEWEST_POINTS:
             return False
         positions, self._positions = self._positions, []

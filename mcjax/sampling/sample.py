@@ -46,7 +46,8 @@ def sample(
 
     Args:
         logdensity: a JAX function of one position that returns log π, up to a constant. New data of
-            the same shape compile nothing, whether it closes over them or has them by `Partial`.
+            the same shape compile nothing, whether it closes over them or has them by `Partial`, unless a
+            map of another form is learned.
         position: one point, as any pytree. It gives the structure, and chains start within 2 of it in
             each unconstrained coordinate, or further where floats are too sparse for that.
         key: a JAX key or an integer seed.
@@ -74,18 +75,9 @@ def sample(
     began = time.monotonic()
     request = Request(
         *(logdensity, position, key, num_chains, num_draws, constraints, method, num_warmup, metric),
-        *(
-            target_acceptance,
-            rules,
-            thin,
-            record,
-            stream,
-            progress,
-            checkpoint,
-            devices,
-            min_ess,
-            reparameterise,
-        ),
+        *(target_acceptance, rules, thin, record, stream, progress, checkpoint, devices),
+        min_ess=min_ess,
+        reparameterise=reparameterise,
     )
     sampling = Sampling(request)
     with sampling.start() as states:

@@ -48,13 +48,15 @@ def restored(
             return _METRICS[frozenset(inside)](**inside)
         return leaves[prefix] if prefix in leaves else trees.filled(like, inside)
 
+    untuned, stuck = (tuple(bytes(saved.get(name, b"")).decode().splitlines()) for name in _NAMES)
     warmed = WarmupResult(
         with_settings(kernel, {path: value(path, like) for path, like in first.items()}),
         jax.tree.unflatten(jax.tree.structure(positions), saved["positions"]),
         int(saved["num_steps"]),
         int(saved["num_rescued"]),
         bool(saved["settled"]),
-        *(tuple(bytes(saved.get(name, b"")).decode().splitlines()) for name in _NAMES),
+        untuned,
+        stuck,
         learned_map.restored(saved.get("map")),
     )
     return warmed, int(saved["thin"])
