@@ -33,7 +33,7 @@ class Evidence:
         starts: where the chains began, before any warm-up.
         tuned: where they were when the kernel was frozen.
         natural: gives some values of each entry of the position on the user's scale, as (value, ...).
-        trail: some of the positions that the chains passed through, in their own coordinates.
+        trail: some of the positions that the chains passed through, as `init` takes them.
     """
 
     result: Result

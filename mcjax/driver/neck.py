@@ -7,7 +7,6 @@ the mass that lies there, to be set beside the share of positions that do. Unlik
 this is a finite form, the bound holds at walls and in heavy tails. A poor map can only weaken it.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -49,7 +48,7 @@ def missed_neck(evidence: Evidence) -> str | None:
         return None
     for axis, side in suspects(points, levels):
         gap = gap_in(
-            dataclasses.replace(evidence, init=evidence.trail.init).levels_and_gradients,
+            evidence.levels_and_gradients,
             points,
             levels,
             axis,

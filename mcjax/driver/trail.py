@@ -1,6 +1,6 @@
-"""A small sample of the chains' own positions, taken while they run, in which to look for a neck.
+"""A small sample of the chains' positions, taken while they run, in which to look for a neck.
 
-The draws will not do for a check that evaluates the density: they may be constrained, mapped, replaced by a
+The draws will not do for a check that evaluates the density: they may be constrained, replaced by a
 record, or never kept.
 """
 
@@ -25,14 +25,16 @@ Visits = dict[str, dict[str, np.ndarray]]
 class Trail:
     """Positions and log densities at evenly spaced draws.
 
+    Args:
+        view: takes the chains' positions and log densities to the coordinates in which to look.
+
     Attributes:
-        init: gives the chains' states at such positions.
         visits: by the number of the draw. None if the states hold no gradient, or once it is plain that
             nothing narrows, so that an easy target pays for only a few pauses.
     """
 
-    def __init__(self, init: Callable[[PyTree], Any]) -> None:
-        self.init = init
+    def __init__(self, view: Callable[[PyTree, Any], tuple[PyTree, Any]] = lambda *seen: seen) -> None:
+        self._view = view
         self.visits: Visits | None = None
         self._width = self._capacity = 0
 
@@ -58,7 +60,9 @@ class Trail:
         return (num_done // spacing + 1) * spacing
 
     def visit(self, draw: int, states: Any) -> None:
-        position, levels = jax.tree.map(lambda x: x[: self._width], (states.position, states.logdensity))
+        position, levels = self._view(
+            *jax.tree.map(lambda x: x[: self._width], (states.position, states.logdensity))
+        )
         seen = {"points": np.array(ravel(position, batch_axes=1)), "levels": levels.flatten()}
         self.visits = (self.visits or {}) | {str(draw): seen}
         count = len(self.visits)

@@ -19,7 +19,7 @@ from mcjax.geometry.structure import Group, Structure
 _SEARCH_POINTS, _SEARCH_EFFECTS, _SEARCH_LOCATIONS = 256, 3, 8
 _OUTLIER = 16.0  # times the upper quartile of the gradient's squared norm
 _NEARLY_EXACT = 0.003  # the Fisher divergence of one effect
-_WIDEST, _WIDEST_EXACT = 2.0, 100.0  # conditional sds, in marginal ones
+_WIDEST, _WIDEST_EXACT = 2.0, 1e6  # conditional sds, in those of the draws, which may be far too narrow
 _ALIKE = 30.0  # the ratio of sds, and the root of the distance between centres in sds, that float32 bears
 _CHUNK_NUMBERS = 2**21
 
@@ -66,6 +66,7 @@ class _Fitter:
     def __init__(self, structure: Structure, draws: Draws, middle: np.ndarray, unit: np.ndarray) -> None:
         self._graph, self._entries, scales = structure.graph, structure.plan.entries, structure.scales
         self._centred = (draws.points - middle[:, None]) / unit[:, None]
+        self._middle, self._unit = middle, unit
         self._unexplained = draws.gradients * unit[:, None]
         self._links = factors.log_links(draws.points[scales])[0] - factors.log_links(middle[scales, None])[0]
         size = structure.plan.chunks.table_size
@@ -89,9 +90,15 @@ class _Fitter:
             self._weighted(later, group.locations, root),
         )
         design = (values[:, None] * columns[:, None]).reshape(len(later), -1, len(root))
-        is_lone = np.array([[not self._graph[i]] for i, _ in later])
-        is_precision = np.arange(design.shape[1]) % columns.shape[1] == 0
-        fitted = pruned_fit(design, scores, is_lone & is_precision).reshape(len(later), len(powers), -1)
+        effects, first = [i for i, _ in later], columns.shape[1] - len(group.locations)
+        # From the columns' coefficients to those of plain x, 1 and locations.
+        plain = np.tile(np.eye(columns.shape[1]), (len(later), 1, 1))
+        if len(group.locations):
+            plain[:, 0, first] = self._unit[effects]
+            plain[:, first - 1, first] = self._middle[group.locations[0]] - self._middle[effects]
+        is_lone = np.array([[not self._graph[i]] for i in effects])
+        precisions = np.kron(np.eye(len(powers)), (plain[:, 0] * is_lone)[:, None])
+        fitted = pruned_fit(design, scores, precisions).reshape(len(later), len(powers), -1) @ plain.mT
         multipliers = [None, *group.locations.tolist()]
         couplings = [
             (row, 1 + place, i, j) for row, (i, others) in enumerate(later) for place, j in enumerate(others)
@@ -101,23 +108,31 @@ class _Fitter:
         rows, places, *ends = zip(
             *couplings, *((row, 0, i, i) for row, (i, _) in enumerate(later)), strict=True
         )
-        precisions = [self._entries[pair] for pair in zip(*ends, strict=True)]
-        shifts = [self._entries[i, None] for i, _ in later]
+        entries = [self._entries[pair] for pair in zip(*ends, strict=True)]
+        shifts = [self._entries[i, None] for i in effects]
         for factor, own in zip(map(tuple, powers), fitted.swapaxes(0, 1), strict=True):
-            self.terms[factor, None][precisions] = own[rows, places]
+            self.terms[factor, None][entries] = own[rows, places]
             for multiplier, coefficients in zip(multipliers, own.T[-len(multipliers) :], strict=True):
                 self.terms[factor, multiplier][shifts] = coefficients
 
     def _weighted(
         self, later: Later, locations: np.ndarray, root: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each effect's columns (−x, x less each neighbour, 1 and the locations), and its gradient."""
+        """Each effect's columns (−x, x less each neighbour, 1 and the locations), and its gradient.
+
+        The first location comes less x. A prior around it is then one column, and so is centred on it
+        exactly, as it must be in a neck, however noisy the fit.
+        """
         width = max(len(others) for _, others in later)
         own = -self._centred[[[i, *others, *[i] * (width - len(others))] for i, others in later]]
         own[:, 1:] -= own[:, :1]
         shared = np.vstack([np.ones(len(root)), self._centred[locations]])
         columns = np.concatenate([own, np.broadcast_to(shared, (len(own), *shared.shape))], 1)
-        return columns * root, self._unexplained[[i for i, _ in later]] * root
+        effects = [i for i, _ in later]
+        if len(locations):
+            gaps = self._middle[locations[0]] - self._middle[effects]
+            columns[:, -len(locations)] += gaps[:, None] + self._unit[effects, None] * own[:, 0]
+        return columns * root, self._unexplained[effects] * root
 
 
 def _units(structure: Structure, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -71,12 +71,20 @@ class LearnedMap:
 
 def on_host(learned: LearnedMap, positions: PyTree, *, backwards: bool = False) -> PyTree:
     """x from z, or z from x, for NumPy positions with a chain axis. It compiles nothing."""
+    return with_levels(learned, positions, 0.0, backwards=backwards)[0]
+
+
+def with_levels(
+    learned: LearnedMap, positions: PyTree, levels: Any, backwards: bool = False
+) -> tuple[PyTree, Any]:
+    """Likewise; and, going forwards, the log densities of x from those of z."""
     if not learned:
-        return positions
+        return positions, levels
     columns = np.asarray(ravel(positions, batch_axes=1), float).T
     for layer in learned.layers if backwards else reversed(learned.layers):
-        columns = layer.inverse(columns) if backwards else layer.forward(columns)[0]
-    return unravel_like(jax.tree.map(lambda leaf: leaf[0], positions))(columns.T)
+        columns, log_jacobians = (layer.inverse(columns), 0) if backwards else layer.forward(columns)
+        levels = levels - log_jacobians
+    return unravel_like(jax.tree.map(lambda leaf: leaf[0], positions))(columns.T), levels
 
 
 def stored(learned: LearnedMap) -> dict[str, Any]:

@@ -9,11 +9,12 @@ from mcjax.geometry import fitting, profiles, skews
 from mcjax.geometry.fitting import Draws
 from mcjax.geometry.layer import Layer
 from mcjax.geometry.learned_map import LearnedMap, summary
-from mcjax.geometry.structure import Gradient, Structure, probe, structure_of
+from mcjax.geometry.structure import FUNNEL, Gradient, Structure, is_plain, probe, structure_of
 
 NUM_POINTS, FEWEST_POINTS = 1200, 200  # that serve a fit well, and at all
 _MOST_NUMBERS, _ENOUGH_POINTS = 2**20, 400  # with many effects, their errors average out
 _LARGEST = 20_000  # dimension. Reading the structure takes 8 d gradients
+_SCREENED, _SCREEN = 512, 16  # beyond so many dimensions, a few axes are tried first
 _MOST_LAYERS = 2  # effects, and those of their scales that have a scale themselves
 _HELD_OUT = 4  # every so many chains
 _PAYS = 2.0  # the fall in Fisher divergence, beyond any linear map's, that is worth a new program
@@ -22,12 +23,18 @@ _SURPRISE = 2.0  # times the misfit that a map had when it was learned: then it 
 _SOUND = 0.001  # a Fisher divergence that is not worth another fit
 _BANDS_FROM = 64  # dimensions. Below, a dense metric does their work
 _BLOCK_LEVELS = 3  # more levels of elimination mean a series or a graph, and not small blocks
-_NECK = 0.3  # the sd of a log precision from which a scale may have a neck
-_DEPTH, _DEEPEST = 12.0, 8.0  # how far into it to look, in those sds and at most
+_DEPTH, _DEEPEST = 12.0, 8.0  # how far into a neck to look, in sways and in log precision
 
 
 def _draws(gradient: Gradient, points: np.ndarray) -> Draws:
     return Draws(points, gradient(points.T).T)
+
+
+def _or_nan(gradient: Gradient, points: np.ndarray) -> np.ndarray:
+    try:
+        return gradient(points)
+    except Exception:  # a density may refuse points that no chain proposed
+        return np.full(points.shape, np.nan)
 
 
 @np.errstate(all="ignore")
@@ -36,15 +43,21 @@ def learn(gradient: Gradient, draws: np.ndarray, like: PyTree, incumbent: Learne
     if not 1 < draws.shape[2] <= _LARGEST:
         return incumbent
     points, held = _some(np.asarray(draws, float))
-    to_beat = np.inf
+    gradient(points.T[:1])  # at a draw, an error is the caller's to see
+    gradient, to_beat = functools.partial(_or_nan, gradient), np.inf
     if incumbent and isinstance(first := incumbent.layers[0], Layer):
         to_beat = _misfit(first, _draws(gradient, points[:, held]))
     if not to_beat > _SURPRISE * incumbent.misfit + _PAYS:  # the new draws hold no surprise
         return incumbent
     layers: list[Layer] = []
-    left, active = np.inf, np.flatnonzero(points.std(1) > 0)
+    left, active = np.inf, np.flatnonzero(np.ptp(points[:, ~held], axis=1) > 0)
     while len(layers) < _MOST_LAYERS and len(active) > 1:
-        found = _layer(functools.partial(_pulled, gradient, tuple(layers)), points, held, active, not layers)
+        try:
+            found = _layer(
+                functools.partial(_pulled, gradient, tuple(layers)), points, held, active, not layers
+            )
+        except np.linalg.LinAlgError:  # the draws are degenerate, or their squares overflow
+            break
         if found is None:
             break
         layers, left = [*layers, found[0]], left if layers else found[1]
@@ -99,11 +112,17 @@ def _structure(
 ) -> Structure | None:
     """At points ranked by their gradients, and so spread from the mouth of any funnel to its neck."""
     some = points.T[np.linspace(0, points.shape[1] - 1, 64).astype(int)]
-    sizes = np.abs(gradient(some)[:, active])
-    typical, sds = np.median(sizes, 0), points[active].std(1)
-    ranked = np.argsort(np.linalg.norm(sizes / (typical + 1e-300), axis=1))
-    found = probe(gradient, some[ranked[8::16]], active, np.minimum(0.5 / typical, sds), sds)
-    return structure_of(found, active, points.std(1), takes_bands)
+    sizes, sds = np.abs(gradient(some)), points.std(1)
+    typical = np.median(sizes, 0) + 1e-300
+    some = some[np.argsort(np.linalg.norm((sizes / typical)[:, active], axis=1))[8::16]]
+    # A power of two, no finer than float32's grid, is a step that rounding does not bend.
+    grid = np.spacing(np.abs(some).max(0).astype(np.float32)) * np.all(some == some.astype(np.float32))
+    steps = 2 ** np.round(np.log2(np.maximum(np.minimum(0.5 / typical, sds), 2 * grid)))
+    if len(active) > _SCREENED:  # a funnel's effects have the gradients with the heaviest tails
+        heaviest = active[np.argsort((sizes.std(0) / typical)[active])[-_SCREEN:]]
+        if is_plain(gradient, some, np.union1d(heaviest, active[:: len(active) // _SCREEN]), steps, sds):
+            return None
+    return structure_of(probe(gradient, some, active, steps, sds), active, sds, takes_bands)
 
 
 def _widened(gradient: Gradient, structure: Structure, layer: Layer, draws: Draws, held: np.ndarray) -> Layer:
@@ -111,7 +130,7 @@ def _widened(gradient: Gradient, structure: Structure, layer: Layer, draws: Draw
     rates, sds = np.array([group.rates for group in structure.groups]), draws.points.std(1)
     rates = np.take_along_axis(rates, np.abs(rates).argmax(0)[None], 0)[0]
     sways = np.abs(rates) * sds[structure.scales]
-    if not len(necks := np.flatnonzero(sways > _NECK)):
+    if not len(necks := np.flatnonzero(sways > FUNNEL)):
         return layer
     generator, free, some = np.random.default_rng(0), layer.inverse(draws.points), np.arange(0, len(held), 2)
     which = generator.choice(necks, len(some))

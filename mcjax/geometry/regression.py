@@ -8,10 +8,11 @@ _ROUNDING = 1e-10  # of the responses' squares: the least noise to assume
 _DOWNDATES = 16  # of an inverse, before their rounding is cleared by inverting again
 
 
-def pruned_fit(design: np.ndarray, responses: np.ndarray, positive: np.ndarray) -> np.ndarray:
+def pruned_fit(design: np.ndarray, responses: np.ndarray, sums: np.ndarray) -> np.ndarray:
     """Least squares, dropping one column at a time: an insignificant one, or one of the wrong sign.
 
-    `design` is (regression, column, point). `positive` marks the coefficients that may not be negative.
+    `design` is (regression, column, point). `sums` is (regression, sum, column): weighted sums of the
+    coefficients that may not be negative.
     """
     count, width, num_points = design.shape
     gram = design @ design.mT
@@ -29,7 +30,9 @@ def pruned_fit(design: np.ndarray, responses: np.ndarray, positive: np.ndarray) 
         fitted = (inverse @ pull)[..., 0]
         squares = np.maximum(total - (fitted * pull[..., 0]).sum(1), _ROUNDING * total)
         evidence = np.where(kept, fitted**2 / (np.abs(inverse.diagonal(0, 1, 2)) + 1e-300), np.inf)
-        evidence = np.where(kept & positive & (fitted < 0), -evidence, evidence)
+        parts = sums * (fitted / lengths[..., 0])[:, None]
+        is_wrong = ((parts < 0) & (parts.sum(2, keepdims=True) < 0)).any(1)
+        evidence = np.where(kept & is_wrong, -evidence, evidence)
         rows = np.flatnonzero(evidence.min(1) < _SIGNIFICANT * squares / max(num_points - width, 1))
         if not len(rows):
             break

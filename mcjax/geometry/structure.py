@@ -21,6 +21,7 @@ _MOST_SCALES, _MOST_LOCATIONS = 48, 24
 # A scale's sway on an effect is the sd that it gives that log precision. Its influence sums their squares.
 _LEAST_INFLUENCE, _SLIGHT_SWAY = 0.1, 1e-4
 _LEAST_SWAY, _OWN_SWAY = 0.03, 0.12  # for an effect to be mapped, and for a scale to set it apart from others
+FUNNEL = 0.3  # the sway from which a scale may have a neck
 _WILD_SWAY = 5.0  # a greater one comes of a precision near 0, and says no more
 _ERRATIC = 0.02  # the share that counts of a sway whose sign varies
 _MOST_OWN_SCALES = 4
@@ -70,31 +71,51 @@ class Probe(NamedTuple):
     """Row i, column j: the change in log Pᵢᵢ for one standard deviation of coordinate j."""
 
 
+def _differences(
+    gradient: Gradient, points: np.ndarray, axes: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each point and axis: P's diagonal, the rest of its column, and the log diagonal's slopes."""
+    own, moves, middle = (
+        np.arange(len(axes)),
+        np.zeros((len(axes), points.shape[1])),
+        gradient(points)[:, None],
+    )
+    moves[own, axes] = steps
+    sides = points[:, None] + np.stack([moves, -moves])[:, None]
+    up, down = gradient(sides.reshape(-1, points.shape[1])).reshape(sides.shape)
+    first = np.nan_to_num((down - up) / (2 * steps[:, None]), posinf=0, neginf=0)
+    diagonal = np.maximum(np.abs(first[:, own, axes]), 1e-3 / steps**2)
+    rates = np.nan_to_num((2 * middle - up - down) / (steps**2 * diagonal)[..., None], posinf=0, neginf=0)
+    first[:, own, axes] = rates[:, own, axes] = 0
+    return diagonal, first, rates
+
+
+def is_plain(
+    gradient: Gradient, points: np.ndarray, axes: np.ndarray, steps: np.ndarray, sds: np.ndarray
+) -> bool:
+    """Whether nothing acts on these axes, nor is coupled to them. `steps` and `sds` are for all."""
+    diagonal, first, rates = _differences(gradient, points, axes, steps[axes])
+    couplings = first**2 / diagonal[..., None] * (2 * steps) ** 2
+    return bool(np.abs(np.median(rates, 0) * sds).max() < _LEAST_SWAY and couplings.mean(0).max() < _WEAK)
+
+
 def probe(
     gradient: Gradient, points: np.ndarray, active: np.ndarray, steps: np.ndarray, sds: np.ndarray
 ) -> Probe:
-    """Among the active coordinates. `steps` are about their conditional sds, and `sds` the marginal."""
-    (count, dimension), middle = points.shape, gradient(points)[:, None, active]
-    diagonal, couplings, sways = np.empty((count, len(active))), [], []
+    """Among the active coordinates. `steps` are about half the conditional sds, and `sds` the marginal."""
+    diagonals, couplings, sways = [], [], []
     num_batches = -(-2 * points.size * len(active) // _BATCH_NUMBERS)
-    for rows in np.array_split(np.arange(len(active)), min(num_batches, len(active))):
-        own, moves = np.arange(len(rows)), np.zeros((len(rows), dimension))
-        moves[own, active[rows]] = steps[rows]
-        sides = points[:, None] + np.stack([moves, -moves])[:, None]
-        up, down = gradient(sides.reshape(-1, dimension)).reshape(sides.shape)[..., active]
-        # Rounding moves a point by other than its step, which would pass for curvature.
-        ahead, behind = np.abs(sides - points[:, None]).max(-1, keepdims=True)
-        first = np.nan_to_num((down - up) / (ahead + behind), posinf=0, neginf=0)
-        second = 2 * ((middle - up) / ahead + (middle - down) / behind) / (ahead + behind)
-        diagonal[:, rows] = pivots = np.maximum(np.abs(first[:, own, rows]), 1e-3 / steps[rows] ** 2)
-        first[:, own, rows] = second[:, own, rows] = 0
-        columns = Table.of(np.abs(first).mean(0) * steps).columns
+    for axes in np.array_split(active, min(num_batches, len(active))):
+        diagonal, *others = _differences(gradient, points, axes, steps[axes])
+        first, rates = (part[..., active] for part in others)
+        columns = Table.of(np.abs(first).mean(0) * steps[active]).columns
+        diagonals.append(diagonal)
         couplings.append((columns, np.take_along_axis(first, columns[None], 2)))
         # A scale acts the same way everywhere. An effect acts on its scale's precision too, but either way.
-        rates = np.nan_to_num(second / pivots[..., None], posinf=0, neginf=0)
-        trust = np.where(np.abs(np.sign(rates).sum(0)) == count, 1, _ERRATIC)
-        sways.append(Table.of(np.median(rates, 0) * trust * sds))
+        trust = np.where(np.abs(np.sign(rates).sum(0)) == len(points), 1, _ERRATIC)
+        sways.append(Table.of(np.median(rates, 0) * trust * sds[active]))
     columns, entries = (np.concatenate(parts, -2) for parts in zip(*couplings, strict=True))
+    diagonal = np.concatenate(diagonals, 1)
     squares = np.minimum(entries**2 / (diagonal[..., None] * diagonal[:, columns]), 1).mean(0)
     return Probe(Table(columns, squares), Table(*map(np.concatenate, zip(*sways, strict=True))))
 
@@ -108,7 +129,7 @@ class Group(NamedTuple):
     rates: np.ndarray
     """The typical slope of their log precisions in each scale."""
     locations: np.ndarray
-    """The coordinates on which their means are regressed."""
+    """The coordinates on which their means are regressed, the likeliest to be their prior's mean first."""
 
 
 class Structure(NamedTuple):
@@ -132,7 +153,9 @@ def structure_of(found: Probe, active: np.ndarray, sds: np.ndarray, takes_bands:
     scales = _scales(found.sways)
     sways = found.sways.at(scales)
     sways[scales] = 0
-    is_swayed = (np.abs(sways) > _LEAST_SWAY).any(1)
+    # An effect that is left out of a funnel closes its neck, so there even an erratic sway counts in full.
+    is_funnel = np.abs(sways).max(0, initial=0) > FUNNEL
+    is_swayed = (np.abs(sways) > _LEAST_SWAY * np.where(is_funnel, _ERRATIC, 1)).any(1)
     graph = _graph(found.couplings, scales)
     kept = [
         nodes
@@ -157,6 +180,7 @@ def structure_of(found: Probe, active: np.ndarray, sds: np.ndarray, takes_bands:
         own = [int(j) for j in np.argsort(-weight)[:_MOST_OWN_SCALES] if weight[j] > least]
         pull = np.bincount(strengths.columns[members].ravel(), strengths.values[members].ravel(), len(active))
         locations = np.argsort(-pull)[: min(_MOST_LOCATIONS, np.sum(pull > _STRONG / 2))]
+        locations = locations[np.argsort(np.isin(locations, scales[is_funnel]), kind="stable")]
         groups.append(Group(active[members], own, typical, active[locations]))
     among = np.isin(found.couplings.columns[effects], effects)
     is_kept = [[j in graph[i] for j in found.couplings.columns[i].tolist()] for i in effects]

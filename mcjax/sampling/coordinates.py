@@ -81,7 +81,7 @@ class Lookout:
         if not stage.ends_window or count * len(self._positions) < learning.FEWEST_POINTS:
             return False
         positions, self._positions = self._positions, []
-        if not self._is_hard:
+        if not self._is_hard or (self.looks_left == 1 and state.unsettled):  # keep the last for their arrival
             return False
         self.looks_left -= 1
         draws = np.stack([ravel(on_host(self.map, step), batch_axes=1) for step in positions], 1)

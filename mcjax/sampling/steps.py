@@ -1,6 +1,7 @@
 """The steps of `sample`."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from operator import attrgetter
 from typing import Any
@@ -72,7 +73,8 @@ class Sampling:
         schedule, chains = Schedule(0, request.thin or thin), self._sampler(paced(outcome.kernel))
         check_length(schedule, request.num_draws)
         chains.place(states)
-        self._trail = Trail(self._warming.session.chains.initial_states)
+        # A map that is not exact can hide a neck, so look for one in the given coordinates.
+        self._trail = Trail(functools.partial(learned_map.with_levels, self._warming.map))
         result = collect(
             chains,
             schedule,

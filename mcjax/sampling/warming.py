@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from mcjax.adaptation.paced import PacedState
@@ -11,7 +12,7 @@ from mcjax.adaptation.population import Warmup, WarmupState
 from mcjax.adaptation.session import Session, WarmupResult
 from mcjax.compose.transformed import Pullback
 from mcjax.core import random
-from mcjax.core.kernel import LogDensity
+from mcjax.core.kernel import LogDensity, differentiate
 from mcjax.core.pytree import PyTree, evolve
 from mcjax.core.tunable import setting, with_settings
 from mcjax.driver import trees
@@ -49,6 +50,8 @@ class Warming:
         )
         self._move_in(LearnedMap())
         self.init = self.session.chains.initial_states
+        if request.reparameterise:
+            self._check_mappable()
 
     def run(self, states: PacedState, journal: Journal | None) -> tuple[WarmupResult, PacedState, int]:
         """The outcome, the states to sample from, and the thinning that suits them."""
@@ -78,6 +81,18 @@ class Warming:
             )
         outcome = dataclasses.replace(outcome, kernel=kernel, positions=on_host(self.map, outcome.positions))
         return dataclasses.replace(result, kernel=kernel, state=state, warmup=outcome)
+
+    def _check_mappable(self) -> None:
+        try:
+            Reparameterised(self.warm.kernel, LearnedMap()).retarget(Pullback(LearnedMap()))
+            jax.eval_shape(
+                lambda x: differentiate(self._density, x), jax.tree.map(lambda x: x[0], self._starts)
+            )
+        except (TypeError, ValueError) as error:
+            raise type(error)(
+                "reparameterise=True needs a density with a gradient, and a kernel whose `logdensity` can be "
+                "replaced and that has no bounds of its own. Leave the option out."
+            ) from error
 
     def _tune_and_learn(self, states: PacedState, journal: Journal | None) -> WarmupResult:
         saved = journal.saved if journal else {}

@@ -114,7 +114,7 @@ def test_the_maps_jacobian_is_exact():
 
 @pytest.mark.parametrize(("rise", "num_kept"), [(0, 0), (5, 62)])
 def test_the_trail_spans_a_growing_run_unless_nothing_narrows(rise, num_kept):
-    rng, trail, done, num_visits = np.random.default_rng(0), Trail(None), 0, 0
+    rng, trail, done, num_visits = np.random.default_rng(0), Trail(), 0, 0
     trail.begin(mcjax.MALA(jnp.sum, 1.0).init(np.zeros(3), 0), 64, {})
     for horizon in (32, 200, 1000):
         while (draw := trail.next_visit(done, horizon)) and draw <= horizon:

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import norm
+from jax.scipy.stats import norm, t
 
 import mcjax
 from mcjax import testing
-from mcjax.geometry import fitting
+from mcjax.geometry import fitting, learning
+from mcjax.geometry.learned_map import LearnedMap
 
 N = 24
 RNG = np.random.default_rng(0)
@@ -131,6 +132,45 @@ def test_easy_posteriors_are_left_alone():
     assert (bool(skewed), str(skewed), skewed(np.ones(80)).tolist()) == (False, "nothing", [1] * 80)
 
 
+def test_chains_that_are_still_far_down_a_neck_are_enough():
+    """Their spread is under a hundredth of the posterior's."""
+
+    def logdensity(x):
+        return norm.logpdf(x[2:], x[1], jnp.exp(x[0])).sum() + norm.logpdf(100 * Y[:6], x[2:], 200).sum()
+
+    assert misfit_at(mcjax.learn_map(logdensity, cloud(8)), logdensity, {0: 8}) < 1e-4
+
+
+def test_every_effect_of_a_heavy_tailed_funnel_is_mapped_though_its_curvature_changes_sign():
+    rng = np.random.default_rng(0)
+    scales = rng.normal(size=(16, 40, 1))
+    draws = np.concatenate([scales, np.exp(scales) * rng.standard_t(4, (16, 40, N))], -1)
+    learned = mcjax.learn_map(lambda x: norm.logpdf(x[0]) + t.logpdf(x[1:], 4, 0, jnp.exp(x[0])).sum(), draws)
+    assert len(learned.layers[0].effects) == N
+
+
+def test_a_small_funnel_is_found_among_many_plain_coordinates_and_without_one_few_gradients_are_spent():
+    draws, counts = cloud(1000, 1), []
+    assert not learning.learn(lambda x: counts.append(len(x)) or -x, draws, draws[0, 0], LearnedMap())
+    assert sum(counts) < 500
+    draws[..., 1:6] *= np.exp(draws[..., :1])
+    learned = mcjax.learn_map(
+        lambda x: norm.logpdf(x, 0, jnp.ones(1000).at[1:6].set(jnp.exp(x[0]))).sum(), draws
+    )
+    assert str(learned) == "5 of 1,000 coordinates are standardised, given the scale x[0]"
+
+
+def test_a_density_that_refuses_far_points_costs_no_more_than_the_skew():
+    def gradient(x):
+        if np.abs(x[:, 0]).max() > 12:
+            raise OverflowError
+        pulls = x[:, 1:] * np.exp(-2 * x[:, :1])
+        return np.column_stack([(pulls * x[:, 1:] - 1).sum(1) - x[:, 0], -pulls])
+
+    learned = learning.learn(gradient, cloud(5), np.zeros(5), LearnedMap())
+    assert len(learned.layers[0].effects) == 4 and np.isfinite(learned(np.ones(5))).all()
+
+
 def funnel(p):
     """A skewed scale, and effects that are not normal, so that the map cannot be exact."""
     standard = p["effects"] * jnp.exp(-p["scale"])
@@ -185,6 +225,10 @@ def test_the_wrapper_keeps_the_protocol_and_is_tuned_in_the_new_coordinates():
     assert dataclasses.replace(tuned, num_leapfrog=7).kernel.num_leapfrog == 7
 
 
+def through_callback(x):
+    return jax.pure_callback(lambda x: -np.square(x), x, x, vmap_method="expand_dims")
+
+
 @pytest.mark.parametrize(
     ("call", "error", "words"),
     [
@@ -195,6 +239,11 @@ def test_the_wrapper_keeps_the_protocol_and_is_tuned_in_the_new_coordinates():
         (lambda: jax.jit(lambda x: mcjax.learn_map(jnp.sum, x))(cloud(2)), TypeError, "outside jit"),
         (lambda: mcjax.Reparameterised(mcjax.MALA(jnp.sum, 1.0), jnp.exp), TypeError, "Transformed"),
         (lambda: funnel_map()(np.zeros((2, 5))), ValueError, "one position of 5 numbers"),
+        (
+            lambda: mcjax.sample(through_callback, 0.0, 0, method="random_walk", reparameterise=True),
+            ValueError,
+            "Leave the option",
+        ),
         (lambda: mcjax.sample(jnp.sum, 0.0, 0, reparameterise="yes"), TypeError, "reparameterise"),
     ],
 )
