@@ -66,7 +66,7 @@ class _Fitter:
     def __init__(self, structure: Structure, draws: Draws, middle: np.ndarray, unit: np.ndarray) -> None:
         self._graph, self._entries, scales = structure.graph, structure.plan.entries, structure.scales
         self._centred = (draws.points - middle[:, None]) / unit[:, None]
-        self._middle, self._unit = middle, unit
+        self._scales, self._middle, self._unit = scales, middle, unit
         self._unexplained = draws.gradients * unit[:, None]
         self._links = factors.log_links(draws.points[scales])[0] - factors.log_links(middle[scales, None])[0]
         size = structure.plan.chunks.table_size
@@ -89,7 +89,12 @@ class _Fitter:
             factors.from_logs(powers @ self._links),
             self._weighted(later, group.locations, root),
         )
-        design = (values[:, None] * columns[:, None]).reshape(len(later), -1, len(root))
+        # A mean that is linear in a scale, under that scale's own factor, would run away down its neck.
+        runs_away = (powers[:, : len(self._scales), None] != 0) & (self._scales[:, None] == group.locations)
+        allowed = np.pad(
+            ~runs_away.any(1), [(0, 0), (columns.shape[1] - len(group.locations), 0)], constant_values=1
+        )
+        design = (values[:, None] * allowed[..., None] * columns[:, None]).reshape(len(later), -1, len(root))
         effects, first = [i for i, _ in later], columns.shape[1] - len(group.locations)
         # From the columns' coefficients to those of plain x, 1 and locations.
         plain = np.tile(np.eye(columns.shape[1]), (len(later), 1, 1))

@@ -21,9 +21,10 @@ _PAYS = 2.0  # the fall in Fisher divergence, beyond any linear map's, that is w
 _MOST_LEFT = 0.3  # of that divergence. A rougher map has been seen to add more curvature than it removes
 _SURPRISE = 2.0  # times the misfit that a map had when it was learned: then it is learned again
 _SOUND = 0.001  # a Fisher divergence that is not worth another fit
+_ROUGH = 0.08  # for each effect. Then its prior is not normal, and the map would lie beside the neck
 _BANDS_FROM = 64  # dimensions. Below, a dense metric does their work
 _BLOCK_LEVELS = 3  # more levels of elimination mean a series or a graph, and not small blocks
-_DEPTH, _DEEPEST = 12.0, 8.0  # how far into a neck to look, in sways and in log precision
+_DEPTH, _DEEPEST = 12.0, 8.0  # how far into a neck to look, in the scale's sds and in log precision
 
 
 def _draws(gradient: Gradient, points: np.ndarray) -> Draws:
@@ -100,8 +101,8 @@ def _layer(
     diagonal_left = 2 * (np.prod([part[layer.effects].std(1) for part in judged], 0) - 1).sum()
     metric_left = min(linear_left, diagonal_left)
     if left < min(metric_left - pays, metric_left * _MOST_LEFT):
-        layer = _widened(gradient, structure, layer, draws, held)
-        return layer, _misfit(layer, judged)
+        wider = _widened(gradient, structure, layer, draws, held)
+        return wider and (wider, _misfit(wider, judged))
     if takes_bands and linear_left < diagonal_left * _MOST_LEFT and diagonal_left > len(layer.effects):
         return linear, linear_left
     return None
@@ -125,28 +126,40 @@ def _structure(
     return structure_of(probe(gradient, some, active, steps, sds), active, sds, takes_bands)
 
 
-def _widened(gradient: Gradient, structure: Structure, layer: Layer, draws: Draws, held: np.ndarray) -> Layer:
-    """Fit again where the chains have not been: the layer carries half of their points into the necks."""
-    rates, sds = np.array([group.rates for group in structure.groups]), draws.points.std(1)
-    rates = np.take_along_axis(rates, np.abs(rates).argmax(0)[None], 0)[0]
-    sways = np.abs(rates) * sds[structure.scales]
-    if not len(necks := np.flatnonzero(sways > FUNNEL)):
+def _widened(
+    gradient: Gradient, structure: Structure, layer: Layer, draws: Draws, held: np.ndarray
+) -> Layer | None:
+    """Fit again where the chains have not been. None if it is rough both there and here."""
+    if (points := _down_the_necks(layer, draws.points)) is None:
         return layer
-    generator, free, some = np.random.default_rng(0), layer.inverse(draws.points), np.arange(0, len(held), 2)
-    which = generator.choice(necks, len(some))
-    depths = np.minimum(_DEPTH * sways[which], _DEEPEST) * generator.random(len(some)) ** 2
-    free[structure.scales[which], some] += (
-        depths * np.sign(rates[which]) / np.maximum(np.abs(rates[which]), 1)
-    )
-    points, lowest, highest = layer.forward(free)[0], draws.points.min(1) - sds, draws.points.max(1) + sds
-    is_near = ((lowest[:, None] < points) & (points < highest[:, None]))[layer.effects].all(0)
-    moved = _draws(gradient, np.where(is_near, points, draws.points))
+    moved = _draws(gradient, points)
     moved = Draws(*np.where(np.isfinite(moved.gradients).all(0), moved, draws))
-    before = _misfit(layer, moved.where(held))
-    if not before > _SURPRISE * _misfit(layer, draws.where(held)) + _SOUND:
-        return layer
-    wider = fitting.fit(structure, draws.where(~held), moved.where(~held))
-    return wider if _misfit(wider, moved.where(held)) < before else layer
+    near, far = _misfit(layer, draws.where(held)), _misfit(layer, moved.where(held))
+    if far > _SURPRISE * near + _SOUND:
+        wider = fitting.fit(structure, draws.where(~held), moved.where(~held))
+        if (mended := _misfit(wider, moved.where(held))) < far:
+            layer, far = wider, mended
+    return None if min(near, far) > _ROUGH * len(layer.effects) else layer
+
+
+def _down_the_necks(layer: Layer, points: np.ndarray) -> np.ndarray | None:
+    """The points, half of them carried by the layer into a neck, if it has one."""
+    sds, free = points.std(1), layer.inverse(points)
+    nudged = np.repeat(np.median(points, 1)[:, None], 1 + len(layer.scales), 1)
+    nudged[layer.scales, 1 + np.arange(len(layer.scales))] += sds[layer.scales]
+    is_effect = np.isin(np.arange(len(points)), layer.effects)[:, None]
+    ones, zeros = (layer.forward(np.where(is_effect, z, nudged))[0][layer.effects] for z in (1.0, 0.0))
+    sways = -2 * np.log(np.abs((ones - zeros)[:, 1:] / (ones - zeros)[:, :1]))
+    sways = np.take_along_axis(sways, np.abs(sways).argmax(0)[None], 0)[0]
+    if not len(necks := np.flatnonzero(np.abs(sways) > FUNNEL)):
+        return None
+    reaches = np.sign(sways) * sds[layer.scales] * np.minimum(_DEPTH, _DEEPEST / np.abs(sways))
+    generator, some = np.random.default_rng(0), np.arange(0, points.shape[1], 2)
+    which = generator.choice(necks, len(some))
+    free[layer.scales[which], some] += reaches[which] * generator.random(len(some))
+    moved = layer.forward(free)[0]
+    is_near = (points.min(1) - sds < moved.T) & (points.max(1) + sds > moved.T)
+    return np.where(is_near[:, layer.effects].all(1), moved, points)
 
 
 def _misfit(layer: Layer, draws: Draws) -> float:

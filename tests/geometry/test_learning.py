@@ -141,12 +141,15 @@ def test_chains_that_are_still_far_down_a_neck_are_enough():
     assert misfit_at(mcjax.learn_map(logdensity, cloud(8)), logdensity, {0: 8}) < 1e-4
 
 
-def test_every_effect_of_a_heavy_tailed_funnel_is_mapped_though_its_curvature_changes_sign():
+def test_heavy_tailed_effects_get_no_map_since_a_rough_one_would_close_their_neck():
     rng = np.random.default_rng(0)
-    scales = rng.normal(size=(16, 40, 1))
-    draws = np.concatenate([scales, np.exp(scales) * rng.standard_t(4, (16, 40, N))], -1)
-    learned = mcjax.learn_map(lambda x: norm.logpdf(x[0]) + t.logpdf(x[1:], 4, 0, jnp.exp(x[0])).sum(), draws)
-    assert len(learned.layers[0].effects) == N
+
+    def logdensity(x):
+        return norm.logpdf(x[:2], 0, 0.5).sum() + t.logpdf(x[2:], 4, x[1], jnp.exp(x[0])).sum()
+
+    scales, means = 0.5 * rng.normal(size=(2, 16, 40, 1))
+    effects = means + np.exp(scales) * rng.standard_t(4, (16, 40, N))
+    assert not mcjax.learn_map(logdensity, np.concatenate([scales, means, effects], -1))
 
 
 def test_a_small_funnel_is_found_among_many_plain_coordinates_and_without_one_few_gradients_are_spent():
