@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks
+from mcjax.core.display import displayed
 from mcjax.core.pytree import PyTree, pytree_dataclass, ravel, size, static, unravel_like
 from mcjax.diagnostics.quantities import Quantities
 from mcjax.driver import trees
@@ -18,6 +19,7 @@ _BLANK_LAYER = Layer._make(Layer._fields)._replace(chunks=Chunks._make(Chunks._f
 _BLANK_SKEW = Skew._make(Skew._fields)
 
 
+@displayed
 @pytree_dataclass
 class LearnedMap:
     """A bijection from z to x, as `learn_map` finds it. Both are pytrees of the position's shapes.
@@ -25,12 +27,14 @@ class LearnedMap:
     `str` says in a line what was learned. It is false if nothing was, and is then the identity.
     """
 
-    layers: tuple[Layer | Skew, ...] = ()
-    """From the one that gives x to the one that takes z."""
+    layers: tuple[Any, ...] = ()
+    """Each a `Layer` or a `Skew`, from the one that gives x to the one that takes z."""
     summary: str = static(default="nothing")
     offset: Any = 0.0
     misfit: Any = 0.0
     """The Fisher divergence from a standard normal that it left on held-out draws."""
+
+    _displayed = ("summary",)
 
     def __call__(self, free: PyTree) -> PyTree:
         """x, from z."""
@@ -56,9 +60,6 @@ class LearnedMap:
 
     def __str__(self) -> str:
         return self.summary
-
-    def __repr__(self) -> str:
-        return f"<LearnedMap: {self.summary}>"
 
     def _flat(self, position: PyTree) -> Any:
         if self.layers and size(position) != (dimension := len(self.layers[0].centre)):

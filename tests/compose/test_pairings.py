@@ -9,6 +9,7 @@ import mcjax
 from mcjax import Block, Cycle, Gibbs, Jump, Mixture, RandomWalk, ReversibleJump, Sweep, Transformed
 from mcjax.core import random
 from mcjax.core.pytree import ravel
+from mcjax.geometry.learned_map import LearnedMap
 from tests.compose.test_reversible_jump import toy
 from tests.mcmc.cases import noisy, skewed
 from tests.mcmc.test_every_kernel import CASES, POINT, WALKERS, gaussian
@@ -33,6 +34,7 @@ KERNELS = {name: (case.kernel, case.position) for name, case in CASES.items()} |
     "ProposalMixture": (mcjax.ProposalMixture(skewed, [(same, lambda y, x: 0.0)]), POINT),
     "Sweep": (Sweep(WALK), POINT),
     "Transformed": (Transformed(WALK, constraints={"a": mcjax.constraints.Positive()}), POINT),
+    "Reparameterised": (mcjax.Reparameterised(WALK, LearnedMap()), POINT),
     "ParallelTempering": (mcjax.ParallelTempering(WALK, BETAS), POINT),
     "SimulatedTempering": (mcjax.SimulatedTempering(WALK, BETAS), POINT),
     "SimulatedAnnealing": (mcjax.SimulatedAnnealing.logarithmic(WALK), POINT),

@@ -151,7 +151,7 @@ def test_sample_resumes_from_warm_up_and_from_sampling(tmp_path, monkeypatch):
     expected = sample(None)
     monkeypatch.setattr("mcjax.driver.journal._SAVE_SECONDS", 0)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        interrupt_after(patch, 90)
+        interrupt_after(patch, 30)
         sample(tmp_path)
     with pytest.raises(mcjax.CheckpointError, match="no draws yet"):
         mcjax.load(tmp_path)

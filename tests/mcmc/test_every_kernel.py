@@ -162,6 +162,11 @@ def test_no_kernel_is_left_out():
     kinds = [getattr(mcjax, name) for name in mcjax.__all__]
     kernels = {kind for kind in kinds if isinstance(kind, type) and issubclass(kind, mcjax.Kernel)}
     kernels -= {mcjax.Kernel, mcjax.LoopKernel, *(type(case.kernel) for case in CASES.values())}
-    sources = [path.read_text() for path in (Path(__file__).parents[1] / "compose").glob("*.py")]
-    checked = "".join(source for source in sources if "mcjax.testing" in source)
-    assert [k.__name__ for k in kernels if "compose" not in k.__module__ or k.__name__ not in checked] == []
+    folders = "compose", "geometry"
+    sources = [
+        path.read_text() for name in folders for path in (Path(__file__).parents[1] / name).glob("*.py")
+    ]
+    checked = "".join(source for source in sources if "mcjax.testing" in source or "import testing" in source)
+    assert [
+        k.__name__ for k in kernels if k.__module__.split(".")[1] not in folders or k.__name__ not in checked
+    ] == []

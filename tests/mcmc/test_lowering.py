@@ -8,6 +8,7 @@ import mcjax
 from mcjax import Block, Cycle, Gibbs, coupling, direct, finite, smc, targets, variational
 from mcjax.core import random
 from mcjax.core.kernel import nested
+from mcjax.geometry.learned_map import LearnedMap
 from tests.compose.problems import draw_b, log_gamma, mixed
 from tests.compose.test_reversible_jump import toy
 from tests.mcmc.test_every_kernel import CASES
@@ -19,7 +20,8 @@ COUNTS = [0, 1, 9, 7]
 
 def _blocks():
     sweep = Block(mcjax.Sweep(mcjax.RandomWalk(mixed, 1.0), order="permuted"), "b")
-    mapped = Block(mcjax.Transformed(mcjax.RandomWalk(mixed, 0.5), jax.numpy.sinh, jax.numpy.arcsinh), "a")
+    walk = mcjax.Reparameterised(mcjax.RandomWalk(mixed, 0.5), LearnedMap())
+    mapped = Block(mcjax.Transformed(walk, jax.numpy.sinh, jax.numpy.arcsinh), "a")
     return Cycle(mcjax.Mixture(mapped, Gibbs(draw_b, "b")), mcjax.Repeat(sweep, 2)), MIXED
 
 
