@@ -13,7 +13,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import numpy as np
 
 from mcjax.core.pytree import PyTree, Static, freeze
 
@@ -24,30 +23,11 @@ _kept: collections.deque[tuple[int, BaseException]] = collections.deque(maxlen=1
 class HostDensity:
     """A log density that JAX calls back to. Its cost cannot be counted, and is taken to be high."""
 
-    @property
-    def _has_gradient(self) -> bool:
-        raise NotImplementedError
-
 
 def is_host_density(tree: PyTree) -> bool:
     """Whether it is one, or holds one."""
     nodes = jax.tree.leaves(freeze(tree), is_leaf=lambda node: isinstance(node, Static))
     return any(isinstance(node, Static) and isinstance(node.value, HostDensity) for node in nodes)
-
-
-def precision_for(logdensity: Any) -> contextlib.AbstractContextManager[Any]:
-    """NumPy code expects float64, and its cost dwarfs what float32 would save."""
-    return jax.enable_x64(True) if isinstance(logdensity, HostDensity) else contextlib.nullcontext()
-
-
-def widened(position: PyTree) -> PyTree:
-    """With float64 in place of float32, which `jnp.zeros` gives without being asked."""
-
-    def widen(leaf: Any) -> Any:
-        is_single = getattr(leaf, "dtype", None) == np.float32 and not isinstance(leaf, jax.core.Tracer)
-        return np.asarray(leaf, float) if is_single else leaf
-
-    return jax.tree.map(widen, position)
 
 
 class _Ticket(RuntimeError):

@@ -1,10 +1,9 @@
-"""What `sample` and `to_arviz` may ask of a density that is a whole model."""
+"""What `to_arviz` may ask of a density that is a whole model."""
 
 from typing import Any
 
 import jax
 
-from mcjax.core.kernel import Kernel
 from mcjax.core.random import Key
 
 Sites = dict[str, Any]
@@ -15,15 +14,6 @@ class Model:
     """A log density over unconstrained coordinates that knows its natural scale, and its observations."""
 
     def constrain(self, position: Sites) -> Sites:
-        raise NotImplementedError
-
-    @property
-    def _has_jumps(self) -> bool:
-        """Whether some coordinates stand for integers, which no gradient moves."""
-        raise NotImplementedError
-
-    def _sampler(self, kernel: Kernel) -> Kernel:
-        """If it has jumps: a kernel for the whole position, from one that suits the real numbers."""
         raise NotImplementedError
 
     def _latent(self, draws: Sites) -> Sites:

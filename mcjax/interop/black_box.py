@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.core import checks, host
+from mcjax.core.defaults import Defaults
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree
 
@@ -58,8 +59,9 @@ class BlackBox(host.HostDensity):
         self._batched, self._pool = batched, pool
 
     @property
-    def _has_gradient(self) -> bool:
-        return self._functions.gradient is not None
+    def _defaults(self) -> Defaults:
+        """NumPy code expects float64, and its cost dwarfs what float32 or thinning would save."""
+        return Defaults(has_gradient=self._functions.gradient is not None, thin=1, float64=True)
 
     def __call__(self, position: PyTree) -> jax.Array:
         return _logdensity(self, jax.tree.map(jnp.asarray, as_arrays(position)))
@@ -271,7 +273,7 @@ def _logdensity(box: BlackBox, position: PyTree) -> jax.Array:
 
 @_logdensity.defjvp
 def _slope(box: BlackBox, primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[jax.Array, jax.Array]:
-    if not box._has_gradient:
+    if not box._defaults.has_gradient:
         raise ValueError(
             f'{box} has no gradient. Give it gradient=, or use a method that needs none: "gradient_free" in '
             "sample, RandomWalk, Slice or an ensemble move."

@@ -13,6 +13,7 @@ from mcjax.compose.block import Block
 from mcjax.compose.cycle import Cycle
 from mcjax.core import checks, random
 from mcjax.core.compilation import compiled, reusable
+from mcjax.core.defaults import Defaults
 from mcjax.core.kernel import Kernel
 from mcjax.core.model import Model, Sites
 from mcjax.core.pytree import ravel, settle
@@ -126,8 +127,9 @@ class Program(Model, WholeFunction):
         return compiled(_over_axes, Partial(_draw, self), position, count=num_axes)
 
     @property
-    def _has_jumps(self) -> bool:
-        return bool(self._walked)
+    def _defaults(self) -> Defaults:
+        complete = self._sampler if self._walked else None
+        return Defaults(constrain=Partial(type(self).constrain, self), complete=complete)
 
     def _sampler(self, kernel: Kernel) -> Kernel:
         levels: dict[str, Any] = {

@@ -5,16 +5,13 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-
 from mcjax.adaptation import laps, proposal_fit
 from mcjax.adaptation.population import Warmup
 from mcjax.adaptation.rescue import Rescue
 from mcjax.adaptation.rule import Rule
 from mcjax.core import checks
-from mcjax.core.host import HostDensity, widened
+from mcjax.core.defaults import defaults_of
 from mcjax.core.kernel import Kernel, LogDensity, as_kernel
-from mcjax.core.model import Model
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, size
 from mcjax.core.transforms import Unconstrained
@@ -76,17 +73,18 @@ class Request:
                 f"method=lambda logdensity: {name}(logdensity, ...); or tune it with mcjax.warmup, and run "
                 "it with mcjax.run."
             )
-        if isinstance(self.logdensity, Model) and self.constraints is not None:
+        self.defaults = defaults_of(self.logdensity)
+        if self.defaults.constrain is not None and self.constraints is not None:
             raise TypeError(f"{name} brings its own constraints. Drop constraints=.")
         if is_transformed():
             self._check_traceable()
         self.key = resumed_key(self.key, self.checkpoint)
-        self.position = on_host(self.position)
+        self.position = self.defaults.cast(on_host(self.position))
         check_outputs(self.record, self.stream)
         self.num_chains = checks.count("num_chains", self.num_chains)
         self.num_draws = checks.count("num_draws", self.num_draws)
         self.num_warmup = None if self.num_warmup is None else checks.count("num_warmup", self.num_warmup, 20)
-        self.thin = None if self.thin is None else checks.count("thin", self.thin)
+        self.thin = self.defaults.thin if self.thin is None else checks.count("thin", self.thin)
         self.goal = goal_of(self.min_ess, keeps_draws=self.stream is None or self.record is not None)
         if not isinstance(self.reparameterise, bool | None):
             raise TypeError(
@@ -103,7 +101,7 @@ class Request:
             is_short = self.superchain_size > 1 and not self._is_composed
             if is_short and self.rules is None and self.metric in laps.METRICS:
                 method = "laps"
-            if isinstance(self.logdensity, HostDensity) and not self.logdensity._has_gradient:
+            if not self.defaults.has_gradient:
                 method = "gradient_free" if self.rules is None and self.metric == "auto" else "random_walk"
             retries = method == "hmc" and not self._is_composed
             self.chosen = earlier_choices(self.checkpoint) or {"method": method, "retries": retries}
@@ -118,9 +116,6 @@ class Request:
             self.rules = laps.LAPS(), Rescue()
         if self.method == "gradient_free":
             self._fit_proposals()
-        if isinstance(self.logdensity, HostDensity):
-            self.thin = self.thin or 1  # it is dearer than anything that thinning would save
-            self.position = widened(self.position)
 
     def _fit_proposals(self) -> None:
         if self.metric != "auto":
@@ -137,7 +132,7 @@ class Request:
     @property
     def _is_composed(self) -> bool:
         """Whether the method's kernel moves only a part of the position."""
-        return isinstance(self.logdensity, Model) and self.logdensity._has_jumps
+        return self.defaults.complete is not None
 
     def _check_traceable(self) -> None:
         for name in "min_ess", "stream", "checkpoint", "devices", "reparameterise", "progress":
@@ -158,11 +153,11 @@ class Request:
     def kernel(self, logdensity: LogDensity) -> Kernel:
         """The untuned kernel, on the unconstrained density."""
         make = self.method if callable(self.method) else _METHODS[self.method]
-        if not isinstance(self.logdensity, Model) or not self._is_composed:
-            return as_kernel(make(logdensity), "What method returns")
-        if self.chosen.get("method") == "hmc":  # As a part, it cannot be exchanged at the first divergence.
-            return self.logdensity._sampler(DelayedRejectionHMC(logdensity, 0.5, 1))
-        return self.logdensity._sampler(as_kernel(make(logdensity), "What method returns"))
+        if self._is_composed and self.chosen.get("method") == "hmc":
+            kernel: Kernel = DelayedRejectionHMC(logdensity, 0.5, 1)  # a part cannot be exchanged later
+        else:
+            kernel = as_kernel(make(logdensity), "What method returns")
+        return self.defaults.complete(kernel) if self.defaults.complete else kernel
 
     def warmup(self, logdensity: LogDensity) -> Warmup:
         """That kernel, and how to tune it."""
@@ -171,10 +166,8 @@ class Request:
 
     def unconstrained(self, form: Callable[..., Any]) -> tuple[PyTree, LogDensity, Any]:
         """The position and the density as the chains see them, and the way back, if any; see `centre_of`."""
-        (centre, constrain), density = (
-            starts.centre_of(self.position, self.constraints, form),
-            self.logdensity,
-        )
-        if isinstance(density, Model):
-            return centre, density, jax.tree_util.Partial(type(density).constrain, density)
+        centre, constrain = starts.centre_of(self.position, self.constraints, form)
+        density = self.logdensity
+        if self.defaults.constrain is not None:
+            return centre, density, self.defaults.constrain
         return centre, density if constrain is None else Unconstrained(density, constrain), constrain

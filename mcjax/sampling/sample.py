@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from mcjax.adaptation.rule import Rule
-from mcjax.core import host
 from mcjax.core.kernel import LogDensity
 from mcjax.core.pytree import PyTree
 from mcjax.core.random import Key
@@ -89,7 +88,7 @@ def sample(
     )
     if is_transformed():
         return traced.sample(request)
-    with host.precision_for(logdensity):
+    with request.defaults.precision():
         sampling = Sampling(request)
         with sampling.start() as states:
             warmed = sampling.warm_up(states)
