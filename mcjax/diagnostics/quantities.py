@@ -25,6 +25,10 @@ def host_array(name: str, value: Any) -> np.ndarray:
     """Real numbers as a NumPy array, without a copy where possible."""
     if checks.is_traced(value):
         raise TypeError(f"{name} is traced, but diagnostics run on the host. Call them outside jit and vmap.")
+    if hasattr(value, "posterior"):
+        raise TypeError(
+            f"{name} is in ArviZ's form. Pass the result that to_arviz was called on, or its draws."
+        )
     require_real(name, value)  # keys cannot be converted
     try:
         array = np.asarray(value)
@@ -95,8 +99,11 @@ class Quantities:
         if not self.size:
             raise ValueError(f"{name} holds no numbers: every leaf has an axis of length 0.")
 
+    def leaf_of(self, index: Any) -> Any:
+        return np.searchsorted(self._starts, index, side="right") - 1
+
     def name(self, index: int) -> str:
-        leaf = int(np.searchsorted(self._starts, index, side="right")) - 1
+        leaf = int(self.leaf_of(index))
         entry = np.unravel_index(index - self._starts[leaf], self.leaves[leaf].shape[2:])
         return _entry_name(self._labels[leaf], entry)
 

@@ -9,17 +9,20 @@ from mcjax.core import checks
 from mcjax.plot import canvas
 from mcjax.plot.canvas import Axes, Canvas
 from mcjax.plot.choosing import choose, choose_chains
-from mcjax.plot.inputs import Names, Sample
+from mcjax.plot.inputs import Names, Sample, match
 
 _STRETCHES = 25
 
 
-def trace(draws: Any, names: Names = None, *, max_panels: int = 6, ax: Axes = None) -> Axes:
+def trace(
+    draws: Any, names: Names = None, *, truth: Any = None, max_panels: int = 6, ax: Axes = None
+) -> Axes:
     """Each chain's draws in order, with marks where steps diverged or draws are not finite.
 
     `draws` is a result, or a pytree of (chain, draw, ...) arrays. Of more than eight chains, the first and
     the oddest are drawn over the range of all. A quantity that switches often among a few whole numbers, such
-    as an indicator, is drawn as its means over 25 stretches.
+    as an indicator, is drawn as its means over 25 stretches. `truth` marks known values: a number, a
+    position, or a dict by name.
 
     >>> trace({"mu": np.random.default_rng(0).normal(size=(4, 100))}).get_ylabel()
     'mu'
@@ -27,9 +30,10 @@ def trace(draws: Any, names: Names = None, *, max_panels: int = 6, ax: Axes = No
     sample = Sample(draws)
     shown, note = choose(sample, names, max_panels)
     chains, chain_note = choose_chains(shown)
+    truths = match("truth", truth, [quantity.name for quantity in shown])
     page = Canvas(ax, len(shown), columns=1 + (len(shown) > 3), size=(5.2 if len(shown) > 3 else 8, 1.9))
     starts = canvas.bucket_starts(sample.shape[1])
-    for panel, quantity in zip(page.panels, shown, strict=True):
+    for panel, quantity, true in zip(page.panels, shown, truths, strict=True):
         x, stuck, is_averaged = quantity.values, quantity.stuck, quantity.flickers
         draw_numbers, y = _in_stretches(x) if is_averaged else (np.arange(x.shape[1]), x)
         if chain_note:
@@ -49,6 +53,8 @@ def trace(draws: Any, names: Names = None, *, max_panels: int = 6, ax: Axes = No
         ):
             if len(places := starts[np.logical_or.reduceat(flags.any(axis=0), starts)]):
                 page.key(text, canvas.rug(panel, places, height, marker=marker, color=canvas.TROUBLE, ms=5))
+        if true is not None:
+            page.key("truth", panel.axhline(true, color="black", linestyle="--", linewidth=1, zorder=4))
         if quantity.is_discrete and not is_averaged:
             canvas.whole_ticks(panel.yaxis)
         canvas.whole_ticks(panel.xaxis)

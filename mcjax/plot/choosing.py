@@ -11,6 +11,7 @@ from mcjax.plot import canvas
 from mcjax.plot.inputs import Names, Sample, find, read
 
 _RANKED = 2**21  # numbers that are worth sorting for the exact R-hat; a cheaper one picks them
+_SOUND = 1.01  # of R-hat
 _STRAY = 6  # robust standard deviations among the chains
 _CHANCE = 0.01  # of calling sound chains of a discrete quantity stuck
 _FEW_LEVELS, _MANY_SWITCHES, _LONG = 8, 40, 100
@@ -89,12 +90,18 @@ def _worst(sample: Sample, asked: np.ndarray, limit: int) -> np.ndarray:
     rough, *alarms = sample.quantities.map(_screen, asked).T
     order = np.argsort(-rough, kind="stable")
     head = np.sort(order[: _RANKED // np.prod(sample.shape)])
+    scores = rough.copy()
     if len(head) > limit:
         exact = sample.quantities.map(lambda x: rhat(x.transpose(1, 2, 0)), asked[head])
-        order = head[np.argsort(-np.where(np.isnan(exact), rough[head], exact), kind="stable")]
+        scores[head] = np.where(np.isnan(exact), rough[head], exact)
+        order[: len(head)] = head[np.argsort(-scores[head], kind="stable")]
+    # Among sound quantities the order is noise, and long arrays would crowd out every scalar.
+    unsound = order[:limit][scores[order[:limit]] > _SOUND]
+    firsts = order[np.sort(np.unique(sample.quantities.leaf_of(asked[order]), return_index=True)[1])]
     # Among thousands of chains one bad one barely moves R-hat, so each kind of fault has a place of its own.
     faulty = [alarm.argmax() for alarm in alarms if alarm.max() > 0]
-    return asked[list(dict.fromkeys([*faulty[:1], order[0], *faulty[1:], *order[:limit]]))[:limit]]
+    ranked = [*faulty[:1], order[0], *faulty[1:], *unsound, *firsts[:limit], *order[:limit]]
+    return asked[list(dict.fromkeys(ranked))[:limit]]
 
 
 def _screen(x: np.ndarray) -> np.ndarray:

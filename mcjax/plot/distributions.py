@@ -113,6 +113,7 @@ def pairs(
     draws: Any,
     names: Names = None,
     *,
+    truth: Any = None,
     diverged: Any = None,
     independent: bool = False,
     log_weights: Any = None,
@@ -123,7 +124,7 @@ def pairs(
 
     Two quantities make one panel; k make the lower triangle of a (k − 1, k − 1) array. A result brings its
     own divergences; with arrays, `diverged` is (chain, draw). Whole numbers are jittered, and weighted
-    draws resampled.
+    draws resampled. `truth` marks known values: a number, a position, or a dict by name.
 
     >>> pairs(np.random.default_rng(0).normal(size=(4, 100, 3))).shape
     (2, 2)
@@ -135,6 +136,7 @@ def pairs(
     flags = sample.diverged if diverged is None else np.atleast_2d(np.asarray(diverged, bool))
     if flags.shape != sample.shape:
         raise ValueError(f"diverged must have the draws' shape {sample.shape}, but has {np.shape(diverged)}.")
+    truths = match("truth", truth, [quantity.name for quantity in shown])
     rng, side = np.random.default_rng(0), len(shown) - 1
     layers, notes = _layers(sample, shown, flags, rng)
     points = [
@@ -151,6 +153,9 @@ def pairs(
             (dots,) = panel.plot(x, y, linestyle="", rasterized=True, **{"color": page.color} | style)
             if text:
                 page.key(text, dots)
+        for line, true in (panel.axvline, truths[column]), (panel.axhline, truths[row + 1]):
+            if true is not None:
+                page.key("truth", line(true, color="black", linestyle="--", linewidth=1))
         for axis, quantity in ((panel.xaxis, shown[column]), (panel.yaxis, shown[row + 1])):
             if quantity.is_discrete:
                 canvas.whole_ticks(axis)

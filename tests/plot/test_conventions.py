@@ -145,3 +145,18 @@ def test_a_second_run_on_the_axes_gets_its_own_color_and_both_stay_in_view(draw,
     for panel in alone:
         assert (shared.viewLim.min <= panel.viewLim.min).all()
         assert (shared.viewLim.max >= panel.viewLim.max).all()
+
+
+def test_trace_and_pairs_mark_the_truth():
+    draws, truth = {"a": X[..., 0], "b": X[..., 1]}, {"b": 7.0}
+    for panel in plot.trace(draws, truth=truth)[1], plot.pairs(draws, truth=truth):
+        (line,) = (line for line in panel.lines if line.get_linestyle() == "--")
+        assert list(line.get_ydata()) == [7, 7] and panel.get_ylim()[1] > 7
+
+
+def test_sound_arrays_do_not_crowd_out_a_scalar_but_unsound_ones_do():
+    rng = np.random.default_rng(0)
+    draws = {"effects": rng.normal(size=(4, 1000, 50)), "scale": np.tile(rng.normal(size=500), (4, 2))}
+    assert plot.trace(draws, max_panels=2)[1].get_ylabel() == "scale"
+    draws["effects"][0, :, [3, 4]] += 1
+    assert [panel.get_ylabel() for panel in plot.trace(draws, max_panels=2)] == ["effects[3]", "effects[4]"]
