@@ -1,5 +1,7 @@
 """The mistakes that a newcomer makes get an error that names the remedy."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 from jax.tree_util import Partial
 
 import mcjax
-from mcjax import constraints, diagnostics, smc
+from mcjax import constraints, diagnostics, parts, smc
 
 STARTS = {"a": np.ones(2), "b": np.ones(2)}
 FRAME = pd.DataFrame({"group": [0, 1, 1], "y": [0.1, 0.2, 0.3]})
@@ -92,3 +94,69 @@ def test_a_summary_takes_names(stream):
     kernel = mcjax.Gibbs(lambda p, key: {"a": jax.random.uniform(key), "b": 5 + jax.random.uniform(key)})
     table = mcjax.run(kernel, STARTS, 0, num_draws=30, stream=stream).summary("b")
     assert table.names == ["b"] and 5 < table["mean"].item() < 6
+
+
+@mcjax.pytree_dataclass
+class Walk(mcjax.Kernel):
+    logdensity: Any
+    step_size: float = 1.0
+
+    def init(self, position, key):
+        return parts.evaluate(self.logdensity, position)
+
+    def __call__(self, state, key):
+        noise, (uniform,) = parts.normal_and_uniform(key, state.position)
+        return parts.accept(state, self.init(state.position + self.step_size * noise, key), 0.0, uniform)
+
+
+def test_a_subclass_without_the_decorator_runs_and_is_told_what_tuning_needs():
+    class Plain(Walk):
+        tunable = parts.Tunable(acceptance=0.3)
+
+    plain, decorated = (mcjax.run(kind(normal), np.zeros((2, 1)), 0, num_draws=5) for kind in (Plain, Walk))
+    np.testing.assert_allclose(plain.draws, decorated.draws)
+    for kernel in Plain(normal), mcjax.Cycle(Plain(normal)):
+        with pytest.raises(TypeError, match="fields of Plain. Put @mcjax.pytree_dataclass"):
+            mcjax.warmup(kernel, np.zeros((2, 1)), 0)
+
+
+def test_slips_in_a_new_kernel_are_named():
+    @mcjax.pytree_dataclass
+    class Annotated(Walk):
+        tunable: Any = parts.Tunable(acceptance=0.3)
+
+    @mcjax.pytree_dataclass
+    class NoInfo(Walk):
+        def __call__(self, state, key):
+            return state
+
+    @mcjax.pytree_dataclass
+    class KeyForUniform(Walk):
+        def __call__(self, state, key):
+            return parts.accept(state, state, 0.0, key)
+
+    for kind, message in (Annotated, "no annotation"), (NoInfo, "a pair"), (KeyForUniform, "is a key"):
+        with pytest.raises(TypeError, match=message):
+            mcjax.run(kind(normal), np.zeros((2, 1)), 0)
+
+
+@pytest.mark.parametrize("wrap", [lambda kernel: kernel, mcjax.Cycle])
+def test_a_method_that_ignores_the_constraints_is_refused(wrap):
+    target = mcjax.targets.Gaussian(np.zeros(1))
+
+    def method(_):
+        return wrap(mcjax.MALA(target.logdensity, 1.0))
+
+    with pytest.raises(ValueError, match="original density"):
+        mcjax.sample(target.logdensity, np.ones(1), 0, constraints=constraints.Positive(), method=method)
+
+
+def test_bounds_in_a_list_are_shown_the_constraint():
+    with pytest.raises(ValueError, match=r"Interval\(lower, upper\) arrays"):
+        mcjax.sample(normal, np.ones(2), 0, constraints=[(0, 2), (0, 3)])
+
+
+def test_the_bar_of_warm_up_counts_repeated_windows(capsys):
+    far = mcjax.RandomWalk(lambda x: normal(x - 300), 0.01)
+    num_steps = mcjax.warmup(far, np.zeros((16, 1)), 0, num_steps=40, progress=True).num_steps
+    assert num_steps > 40 and f"{num_steps}/{num_steps}" in capsys.readouterr().err

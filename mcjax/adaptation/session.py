@@ -112,16 +112,23 @@ class Session:
 
     def steps(self, state: WarmupState, progress: bool | None) -> Generator[WarmupState, None, None]:
         """The state after each step that is left. On devices, after each window, and valid until the next."""
-        furthest = int(state.clock.place)
+
+        def counts() -> tuple[int, int]:
+            """The steps taken, and their total if no more windows repeat."""
+            done, place = int(state.num_steps), int(state.clock.place)
+            return done, done + self.warm.num_steps - place
+
+        done, total = counts()
         with (
             self._pooling.ready(self.chains),  # before the bar starts its clock
-            progress_bar(progress, "warm-up", self.warm.num_steps, furthest) as show,
+            progress_bar(progress, "warm-up", total, done) as show,
         ):
             while not population.is_over(self.warm, state, self._may_end_early):
                 state = self._pooling.advance(state, self._chains_for)
-                show(furthest := max(furthest, int(state.clock.place)))
+                done, total = counts()
+                show(done, total)
                 yield state
-            show(self.warm.num_steps)
+            show(done, done)
 
     def finish(self, state: WarmupState) -> WarmupResult:
         """Leave the chains where they are, with the frozen kernel."""

@@ -95,6 +95,11 @@ class Tuner:
         acceptance = self.target_acceptance or (part and part.acceptance) or given.acceptance
         if given.step is None or acceptance is None:
             return made_of(*given.parts, fields=given.fields)
+        if jax.tree_util.all_leaves([kernel]):
+            raise TypeError(
+                f"Warm-up cannot set the fields of {type(kernel).__name__}. Put @mcjax.pytree_dataclass on "
+                "that class, which a subclass does not inherit."
+            )
         if setting(kernel, given.step) is None:
             raise ValueError(
                 f"{type(kernel).__name__}.tunable names {given.step!r}, which is not one of its fields."

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.core import checks
-from mcjax.core.pytree import all_finite, select
+from mcjax.core.pytree import all_finite, is_key, select
 
 
 class _HasDensity(Protocol):
@@ -61,6 +61,8 @@ def accept(
     log_ratio = logdensity - current.logdensity + log_correction
     chance = jax.nn.sigmoid(log_ratio) if rule == "barker" else jnp.exp(jnp.minimum(log_ratio, 0))
     chance = jnp.where(jnp.isfinite(logdensity) & ~jnp.isnan(log_ratio), chance, 0)
+    if is_key(uniform):
+        raise TypeError("uniform must be a draw on (0, 1), but is a key. Pass jax.random.uniform(key).")
     accepted = uniform < chance
     chex.assert_shape(  # or each coordinate would be accepted by itself, which is silently wrong
         accepted,

@@ -12,6 +12,10 @@ import numpy as np
 from mcjax.core import arithmetic, checks, host
 from mcjax.core.pytree import PyTree
 
+_NOT_A_LEAF = (
+    "If that is a field of a pytree_dataclass, declare it as `name: Any = mcjax.static()`. A class "
+    "attribute, such as `tunable`, takes no annotation."
+)
 _CONSTRUCTORS = ("__init__", "__post_init__")
 _USE_NAN = (
     "JAX has no masks. Where NaN marks a missing value, as in the observations of a filter, pass "
@@ -57,6 +61,8 @@ def _entry(function: Callable[..., Any], is_method: bool = False) -> Callable[..
                     options = {name: arithmetic.judged(value) for name, value in options.items()}
                 return function(*arguments, **options)
         except (TypeError, ValueError) as error:
+            if "not a valid JAX type" in str(error) and not hasattr(error, "__notes__"):
+                error.add_note(_NOT_A_LEAF)
             if "masked arrays are not supported" not in str(error):
                 raise
             raise ValueError(f"A function that you passed reads a masked array, and {_USE_NAN}") from error

@@ -5,6 +5,7 @@ import inspect
 import numbers
 import os
 import re
+import traceback
 import types
 import warnings
 from collections.abc import Callable, Collection, Iterator
@@ -96,9 +97,9 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
 def function(name: str, value: Any) -> Any:
     """The value, which must be callable."""
     if not callable(value):
-        raise TypeError(
-            f"{name} must be a function, but is {type(value).__name__}. Check the argument order."
-        )
+        is_model = any(base.__module__.startswith("pymc.model") for base in type(value).__mro__)
+        remedy = "Wrap it in mcjax.interop.PyMCModel." if is_model else "Check the argument order."
+        raise TypeError(f"{name} must be a function, but is {type(value).__name__}. {remedy}")
     return value
 
 
@@ -146,6 +147,11 @@ def traceable(name: str, arguments: str = "") -> Iterator[None]:
             f"{name} uses jax.pure_callback, and mcjax calls it for many chains at once. Give the callback "
             'vmap_method="sequential", or "expand_dims" if it takes a leading axis itself.'
         ) from error
+    except AssertionError as error:  # NumPyro's, without a message, at a site that has no value
+        modules = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_tb(error.__traceback__))
+        if name == "logdensity" and "numpyro.primitives" in modules:
+            error.add_note("If logdensity is a NumPyro model, wrap it in mcjax.interop.NumPyroModel.")
+        raise
     except (TypeError, IndexError) as error:
         # The fault may lie deeper in the user's code, so the error stays as it is and gains a note.
         notes = getattr(error, "__notes__", ())

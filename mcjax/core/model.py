@@ -20,6 +20,10 @@ class Model:
         """Those entries that the methods below read. It raises a ValueError if one is missing."""
         raise NotImplementedError
 
+    def _names(self) -> set[str]:
+        """Of all the variables in a draw."""
+        raise NotImplementedError
+
     def _on_natural_scale(self, draw: Sites) -> jax.Array:
         """The log density on the natural scale, without the Jacobian."""
         raise NotImplementedError

@@ -50,9 +50,14 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def _thaws_itself(node: Any) -> bool:
+    """A subclass without the decorator does not: to JAX it is a plain object."""
+    return "_thaws_itself" in vars(type(node))
+
+
 def _is_bare(node: Any) -> bool:
     """Whether there is nothing to freeze or thaw in it. Kernels are flattened often, so this saves much."""
-    return isinstance(node, _NUMBERS) or hasattr(type(node), "_thaws_itself")
+    return isinstance(node, _NUMBERS) or _thaws_itself(node)
 
 
 def freeze(tree: PyTree) -> PyTree:
@@ -70,7 +75,7 @@ def thaw(tree: PyTree) -> PyTree:
     """Undo `freeze`."""
 
     def is_frozen(node: Any) -> bool:
-        return isinstance(node, Static) or hasattr(type(node), "_thaws_itself")
+        return isinstance(node, Static) or _thaws_itself(node)
 
     return jax.tree.map(
         lambda node: node.value if isinstance(node, Static) else node, tree, is_leaf=is_frozen

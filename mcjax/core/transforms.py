@@ -271,6 +271,8 @@ def align(constraints: Any, position: PyTree, name: str = "position", *, start_o
         raise ValueError(
             f"constraints names {list(constraints) if isinstance(constraints, dict) else len(constraints)} "
             f"entries, but {name} has {keys or 'none: it is one array, which takes one constraint'}."
+            + " For bounds on each entry, give Interval(lower, upper) arrays."
+            * (not keys)
         )
     pairs = zip(keys, children, strict=True)
     return jax.tree.unflatten(

@@ -72,6 +72,7 @@ def strode(kernel: LoopKernel, vmap: Any, loops: Any) -> Any:
 
 
 def _pair(kernel: Kernel, result: Any) -> tuple[Any, Any]:
-    if not isinstance(result, tuple) or len(result) != 2:
+    # A state of two fields would unpack as one.
+    if not isinstance(result, tuple) or len(result) != 2 or hasattr(result, "position"):
         raise TypeError(f"{type(kernel).__name__} must return a pair (state, info) from a step.")
     return result

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from mcjax.core import checks
 from mcjax.core.host import is_host_density
 from mcjax.core.kernel import Kernel
 from mcjax.core.model import Model
@@ -36,7 +37,8 @@ def to_arviz(
     if jax.tree.leaves(info):  # With record= there is none, and the draws need not be positions.
         groups["sample_stats"] = _sample_statistics(info, result.kernel)
         density = _density_of(result)
-    if model is None and isinstance(density, Model):
+    is_given = model is not None
+    if not is_given and isinstance(density, Model):
         model = density
     # Those of `sample` are on the natural scale, and those of `run` are not.
     are_positions = result.warmup is None and (density is not None or _ends_in_its_state(result))
@@ -47,6 +49,16 @@ def to_arviz(
     is_double = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(draws))  # as a black box's are
     with jax.enable_x64(is_double or jax.config.read("jax_enable_x64")):
         groups |= asked.groups(draws, model, are_positions)
+    # With record= the draws may hold anything. A model with other data is welcome, for predictions.
+    if (
+        is_given
+        and "sample_stats" in groups
+        and (foreign := sorted(groups["posterior"].keys() - model._names()))
+    ):
+        checks.warn(
+            f"The draws have {foreign}, but model does not, so its groups ignore them. For LOO, pass the "
+            "model that was sampled."
+        )
     groups = {group: _variables(variables) for group, variables in groups.items() if variables}
     if unknown := set(dims).difference(*groups.values()):
         raise ValueError(f"dims names {sorted(unknown)}, but the variables are {list(groups['posterior'])}.")

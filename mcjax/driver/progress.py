@@ -11,13 +11,18 @@ def _is_watched() -> bool:
 
 
 @contextmanager
-def progress_bar(show: bool | None, label: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
-    """Gives a function to call with the number of steps done. None shows it in terminals and notebooks."""
+def progress_bar(show: bool | None, label: str, total: int, done: int = 0) -> Iterator[Callable[..., None]]:
+    """Gives a function of the steps done, and of any new total. None shows it in terminals and notebooks."""
     if not (_is_watched() if show is None else show):
-        yield lambda step: None
+        yield lambda *counts: None
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # without ipywidgets, tqdm complains and then draws a good text bar
         from tqdm.auto import tqdm
     with tqdm(total=total, initial=done, desc=label, unit="step") as bar:
-        yield lambda step: bar.update(step - bar.n)
+
+        def advance(step: int, total: int = total) -> None:
+            bar.total = total
+            bar.update(step - bar.n)
+
+        yield advance

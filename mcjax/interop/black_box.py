@@ -150,6 +150,8 @@ def _noted(answer: Callable[..., list[Any]], position: PyTree) -> list[Any]:
         return answer(position)
     except Exception as error:
         _note(error, position)
+        if isinstance(error, ValueError | IndexError) and getattr(position, "ndim", 0) == 2:
+            error.add_note(f"It has shape {position.shape}: sample takes one start, not one for each walker.")
         raise
 
 

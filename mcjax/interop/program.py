@@ -148,6 +148,10 @@ class Program(Model, WholeFunction):
             )
         return {name: draws[name] for name in names}
 
+    def _names(self) -> set[str]:
+        like = {name: jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for name, shape in self.shapes}
+        return set(jax.eval_shape(Partial(_draw, self), like))
+
     def _on_natural_scale(self, draw: Sites) -> jax.Array:
         return _sum(self._natural_terms(self._latent(draw)))
 

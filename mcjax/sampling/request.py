@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Callable, Sequence
+from inspect import ismethod
 from typing import Any
 
 from mcjax.adaptation import laps, proposal_fit
@@ -11,7 +12,7 @@ from mcjax.adaptation.rescue import Rescue
 from mcjax.adaptation.rule import Rule
 from mcjax.core import checks
 from mcjax.core.defaults import defaults_of
-from mcjax.core.kernel import Kernel, LogDensity, as_kernel
+from mcjax.core.kernel import Kernel, LogDensity, as_kernel, nested
 from mcjax.core.positions import as_arrays
 from mcjax.core.pytree import PyTree, size
 from mcjax.core.transforms import Unconstrained
@@ -157,7 +158,18 @@ class Request:
             kernel: Kernel = DelayedRejectionHMC(logdensity, 0.5, 1)  # a part cannot be exchanged later
         else:
             kernel = as_kernel(make(logdensity), "What method returns")
+            self._check_target(kernel, logdensity)
         return self.defaults.complete(kernel) if self.defaults.complete else kernel
+
+    def _check_target(self, kernel: Kernel, logdensity: LogDensity) -> None:
+        """A kernel on the caller's own density would miss the constraints, and sample another law."""
+        given = self.logdensity
+        targets = [getattr(part, "logdensity", None) for part in nested(kernel)]
+        if logdensity is not given and any(x is given or (ismethod(x) and x == given) for x in targets):
+            raise ValueError(
+                "method built its kernel on the original density, which knows nothing of constraints=. Use "
+                "the function's own argument: lambda unconstrained: Kernel(unconstrained, ...)."
+            )
 
     def warmup(self, logdensity: LogDensity) -> Warmup:
         """That kernel, and how to tune it."""

@@ -207,3 +207,8 @@ def test_a_missing_gradient_and_a_missing_box_are_explained():
         mcjax.sample(BlackBox(skewed), np.zeros(2), 0, method="nuts")
     with pytest.raises(TypeError, match=r"mcjax\.interop\.BlackBox"):
         mcjax.sample(stats.norm.logpdf, 0.0, 0)
+
+
+def test_a_start_for_each_walker_is_pointed_out():
+    with pytest.raises(ValueError, match="one start, not one for each walker"):
+        mcjax.sample(BlackBox(lambda x: -x @ x), np.ones((8, 2)), 0)

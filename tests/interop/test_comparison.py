@@ -127,3 +127,24 @@ def test_groups_are_left_out_on_request_or_with_a_reason(monkeypatch):
     for option in {"thin": 2}, {"log_likelihood": True}:
         converted = result.to_arviz(posterior_predictive=False, observed_data=False, **option)
         assert hasattr(converted, "log_likelihood") and not hasattr(converted, "observed_data")
+
+
+def test_a_model_that_lacks_a_sampled_variable_is_pointed_out():
+    def model(x, sloped):
+        slope = numpyro.sample("slope", dist.Normal()) if sloped else 0
+        numpyro.sample("y", dist.Normal(numpyro.sample("level", dist.Normal()) + slope * x), obs=Y)
+
+    posterior = NumPyroModel(model, X, True)
+    result = mcjax.sample(posterior, posterior.position, 0, num_draws=50)
+    result.to_arviz(model=NumPyroModel(model, 2 * X, True))  # other data, for predictions
+    with pytest.warns(mcjax.SamplingWarning, match=r"\['slope'\], but model does not"):
+        converted = result.to_arviz(model=NumPyroModel(model, X, False))
+    with pytest.raises(TypeError, match="ArviZ's form"):
+        mcjax.plot.forest(converted)
+
+
+def test_a_bare_model_is_shown_its_wrapper():
+    with pytest.raises(TypeError, match="interop.PyMCModel"):
+        mcjax.sample(pm.Model(), {}, 0)
+    with pytest.raises(AssertionError, match="interop.NumPyroModel"):
+        mcjax.sample(lambda data: numpyro.sample("x", dist.Normal()), {"x": 0.0}, 0)
