@@ -164,11 +164,5 @@ def _floored(layer: Layer, points: np.ndarray, gradients: np.ndarray) -> Layer:
     loose = layer._replace(
         floor=np.where(effects < len(points), 1 / (_WIDEST_EXACT**2 * variances[effects]), 1)
     )
-    is_exact = np.append(misfits(loose, points, gradients).mean(1) < _NEARLY_EXACT, True)[effects]
+    is_exact = np.append(loose.misfits(points, gradients).mean(1) < _NEARLY_EXACT, True)[effects]
     return loose._replace(floor=loose.floor * np.where(is_exact, 1, (_WIDEST_EXACT / _WIDEST) ** 2))
-
-
-def misfits(layer: Layer, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """(z + the gradient in z)², as (coordinate, point): 0 for a standard normal, and for all but effects."""
-    free, pulled = layer.pull_back(points, gradients)
-    return (free + pulled) ** 2 * np.isin(np.arange(len(points)), layer.effects)[:, None]

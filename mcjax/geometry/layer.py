@@ -66,6 +66,11 @@ class Layer(NamedTuple):
         free = sparse_normal.whitened(factor, centred)
         return free[:-1], _backward(self, (factor[1:], free, centred), gradient, 1.0)
 
+    def misfits(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """(z + the gradient in z)²: 0 for a standard normal, and for all but the effects."""
+        free, pulled = self.pull_back(point, gradient)
+        return (free + pulled) ** 2 * np.isin(np.arange(len(point)), self.effects)[:, None]
+
     def _as(self, like: Any) -> "Layer":
         xp = namespace(like)
         return jax.tree.map(lambda x: xp.asarray(x, like.dtype if x.dtype.kind == "f" else None), self)
@@ -103,12 +108,12 @@ def _terms(layer: Layer, point: Any) -> tuple[Any, Any, Any, Any]:
     """Each term's log factor, factor and multiplier; and the slopes of the log links."""
     num_links = len(layer.link_centre) // max(len(layer.scales), 1) or 1
     links, slopes = factors.log_links(taken(point, layer.scales), num_links)
-    logs = _product(layer.powers, links - layer.link_centre[:, None])
+    logs = product(layer.powers, links - layer.link_centre[:, None])
     offsets = taken(point, layer.locations) - layer.location_centre[:, None]
     return (
         logs,
         factors.from_logs(logs),
-        layer.multipliers[:, :1] + _product(layer.multipliers[:, 1:], offsets),
+        layer.multipliers[:, :1] + product(layer.multipliers[:, 1:], offsets),
         slopes,
     )
 
@@ -116,7 +121,7 @@ def _terms(layer: Layer, point: Any) -> tuple[Any, Any, Any, Any]:
 def _factor(layer: Layer, point: Any) -> Factor:
     _, values, multipliers, _ = _terms(layer, point)
     return sparse_normal.factored(
-        layer.chunks, _product(layer.coefficients, values * multipliers), layer.floor
+        layer.chunks, product(layer.coefficients, values * multipliers), layer.floor
     )
 
 
@@ -138,11 +143,11 @@ def _backward(layer: Layer, saved: Any, gradient: Any, weight: Any) -> Any:
         Factor(layer.chunks, *factor), free, centred, _spared(gradient * layer.unit[:, None]), weight
     )
     logs, values, multipliers, slopes = _terms(layer, free)
-    terms = _product(layer.coefficients.T, table) * values
-    links = _product(layer.powers.T, terms * multipliers * (abs(logs) < factors.LARGEST_LOG)) * slopes
+    terms = product(layer.coefficients.T, table) * values
+    links = product(layer.powers.T, terms * multipliers * (abs(logs) < factors.LARGEST_LOG)) * slopes
     xp, repeats = namespace(free), len(links) // max(len(layer.scales), 1)
     hubs = xp.concatenate([layer.scales] * repeats + [layer.locations])
-    pulls = xp.concatenate([links, _product(layer.multipliers[:, 1:].T, terms)])
+    pulls = xp.concatenate([links, product(layer.multipliers[:, 1:].T, terms)])
     return (added(gradient, hubs, pulls) if len(hubs) else gradient)[:-1]
 
 
@@ -162,7 +167,7 @@ def _spared(vectors: Any) -> Any:
     return xp.concatenate([vectors, xp.zeros_like(vectors[:1])])
 
 
-def _product(matrix: Any, vectors: Any) -> Any:
+def product(matrix: Any, vectors: Any) -> Any:
     return (
         matrix @ vectors
         if isinstance(vectors, np.ndarray)

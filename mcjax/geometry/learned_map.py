@@ -13,10 +13,14 @@ from mcjax.diagnostics.quantities import Quantities
 from mcjax.driver import trees
 from mcjax.geometry.elimination import Chunks
 from mcjax.geometry.layer import Layer
+from mcjax.geometry.modes import Modes
 from mcjax.geometry.skews import Skew
 
-_BLANK_LAYER = Layer._make(Layer._fields)._replace(chunks=Chunks._make(Chunks._fields))
-_BLANK_SKEW = Skew._make(Skew._fields)
+_BLANKS = {  # by a field that only that kind has
+    "floor": Layer._make(Layer._fields)._replace(chunks=Chunks._make(Chunks._fields)),
+    "basis": Modes._make(Modes._fields),
+    "bend": Skew._make(Skew._fields),
+}
 
 
 @displayed
@@ -28,7 +32,7 @@ class LearnedMap:
     """
 
     layers: tuple[Any, ...] = ()
-    """Each a `Layer` or a `Skew`, from the one that gives x to the one that takes z."""
+    """Each a `Layer`, `Modes` or a `Skew`, from the one that gives x to the one that takes z."""
     summary: str = static(default="nothing")
     offset: Any = 0.0
     misfit: Any = 0.0
@@ -113,18 +117,18 @@ def stored(learned: LearnedMap) -> dict[str, Any]:
 def restored(saved: dict[str, Any] | None) -> LearnedMap:
     if saved is None:
         return LearnedMap()
-    layers = (
-        trees.filled(_BLANK_LAYER if "floor" in leaves else _BLANK_SKEW, leaves) for leaves in saved["layers"]
-    )
+    layers = (trees.filled(_BLANKS[min(_BLANKS.keys() & leaves)], leaves) for leaves in saved["layers"])
     return LearnedMap(tuple(layers), bytes(saved["summary"]).decode(), misfit=float(saved["misfit"]))
 
 
-def summary(layers: list[Layer], position: PyTree) -> str:
+def summary(layers: list[Layer | Modes], position: PyTree) -> str:
     """What the layers do, with coordinates named as in this position."""
     names = Quantities(jax.tree.map(lambda leaf: np.asarray(leaf)[None, None], position)).names()
     scales = dict.fromkeys(names[scale] for layer in layers for scale in layer.scales)
     line = f"{sum(len(layer.effects) for layer in layers):,} of {len(names):,} coordinates are standardised"
-    if len(layers[0].chunks.effects) > 1 and not scales:
+    if isinstance(first := layers[0], Modes):
+        line += f" along {len(first.prior)} modes"
+    elif len(first.chunks.effects) > 1 and not scales:
         line += " by a sparse factor"
     return line + (
         f", given the scale{'s' * (len(scales) > 1)} {checks.list_some(list(scales))}" if scales else ""

@@ -1,15 +1,16 @@
 """Learning a map from draws, and judging it on chains that took no part in the fit."""
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
 from mcjax.core.pytree import PyTree
-from mcjax.geometry import fitting, priors, skews
+from mcjax.geometry import fitting, mode_learning, priors, skews
 from mcjax.geometry.fitting import Draws
 from mcjax.geometry.layer import Layer
 from mcjax.geometry.learned_map import LearnedMap, summary
+from mcjax.geometry.modes import Modes
+from mcjax.geometry.problem import PAYS, Problem, draws_at, misfit, places, telling_axes
 from mcjax.geometry.structure import (
     FUNNEL,
     LEAST_SWAY,
@@ -25,10 +26,9 @@ from mcjax.geometry.structure import (
 NUM_POINTS, FEWEST_POINTS = 1200, 200  # that serve a fit well, and at all
 _MOST_NUMBERS, _ENOUGH_POINTS = 2**20, 400  # with many effects, their errors average out
 LARGEST = 20_000  # dimension. Reading the structure takes 8 d gradients
-_SCREENED, _SCREEN = 512, 16  # beyond so many dimensions, a few axes are tried first
+_SCREENED = 512  # beyond so many dimensions, a few axes are tried first
 _MOST_LAYERS = 2  # effects, and those of their scales that have a scale themselves
 _HELD_OUT = 4  # every so many chains
-_PAYS = 2.0  # the fall in Fisher divergence, beyond any linear map's, that is worth a new program
 _MOST_LEFT = 0.3  # of that divergence. A rougher map has been seen to add more curvature than it removes
 _SURPRISE = 2.0  # times the misfit that a map had when it was learned: then it is learned again
 _SOUND = 0.001  # a Fisher divergence that is not worth another fit
@@ -38,10 +38,6 @@ _BLOCK_LEVELS = 3  # more levels of elimination mean a series or a graph, and no
 _MANY_LONE = 8  # scales that act on one effect each. They are slow to fit, and seldom fit well
 _FEW_LOCATIONS = 2
 _DEPTH, _DEEPEST = 12.0, 8.0  # how far into a neck to look, in the scale's sds and in log precision
-
-
-def _draws(gradient: Gradient, points: np.ndarray) -> Draws:
-    return Draws(points, gradient(points.T).T)
 
 
 def _or_nan(gradient: Gradient, points: np.ndarray) -> np.ndarray:
@@ -59,23 +55,27 @@ def learn(gradient: Gradient, draws: np.ndarray, like: PyTree, incumbent: Learne
     points, held = _some(np.asarray(draws, float))
     gradient(points.T[:1])  # at a draw, an error is the caller's to see
     gradient, to_beat = functools.partial(_or_nan, gradient), np.inf
-    if incumbent and isinstance(first := incumbent.layers[0], Layer):
-        to_beat = _misfit(first, _draws(gradient, points[:, held]))
-    if not to_beat > _SURPRISE * incumbent.misfit + _PAYS:  # the new draws hold no surprise
+    if incumbent:
+        first, judged = incumbent.layers[0], points[:, held]
+        to_beat = misfit(first, draws_at(gradient, judged[:, mode_learning.holds(first, gradient, judged)]))
+    if not to_beat > _SURPRISE * incumbent.misfit + PAYS:  # the new draws hold no surprise
         return incumbent
-    layers: list[Layer] = []
+    layers: list[Layer | Modes] = []
     left, active = np.inf, np.flatnonzero(np.ptp(points[:, ~held], axis=1) > 0)
     while len(layers) < _MOST_LAYERS and len(active) > 1:
         try:
             pulled = functools.partial(_pulled, gradient, tuple(layers))
-            found = _layer(_Problem(pulled, points, held, active, not layers))
+            problem, first = Problem(pulled, points, held, active, not layers), next(iter(layers), None)
+            found = mode_learning.for_levels(problem, first) if isinstance(first, Modes) else _layer(problem)
         except np.linalg.LinAlgError:  # the draws are degenerate, or their squares overflow
             break
         if found is None:
             break
         layers, left = [*layers, found[0]], left if layers else found[1]
+        counts = mode_learning.holds(layers[-1], pulled, points)
         points, active = layers[-1].inverse(points), np.setdiff1d(active, layers[-1].effects)
-    if not left < to_beat - _PAYS:
+        points, held = points[:, counts], held[counts]
+    if not left < to_beat - PAYS:
         return incumbent
     scales = np.intersect1d(active, np.concatenate([layer.scales for layer in layers]))
     pulled = functools.partial(_pulled, gradient, tuple(layers))
@@ -94,28 +94,26 @@ def _some(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.ascontiguousarray(draws[chains[some], times[some]].T), held[some]
 
 
-class _Problem(NamedTuple):
-    """What a layer is fitted to. Points are (coordinate, point)."""
-
-    gradient: Gradient
-    points: np.ndarray
-    held: np.ndarray
-    active: np.ndarray
-    is_first: bool
-
-
-def _layer(problem: _Problem) -> tuple[Layer, float] | None:
-    """A layer for the posterior, or failing that for its priors; and the misfit that it leaves."""
+def _layer(problem: Problem) -> tuple[Layer | Modes, float] | None:
+    """A layer for the posterior, for its priors or for its stiffest modes; and the misfit that it leaves."""
     gradient, points, _, active, is_first = problem
-    some, steps, sds = _places(gradient, points, active)
+    some, steps, sds = places(gradient, points, active)
     sees_all = is_first and len(active) == len(points)
     if len(active) > _SCREENED:
-        seen = glimpse(gradient, some, _telling_axes(gradient, points, active), steps, sds)
+        seen = glimpse(gradient, some, telling_axes(gradient, points, active), steps, sds)
+        if seen.is_dense and sees_all:
+            return _for_priors(problem, seen) or mode_learning.for_many_effects(problem)
         if seen.is_plain or seen.is_dense:
-            return _for_priors(problem, seen) if seen.is_dense and sees_all else None
+            return None
     probed = probe(gradient, some, active, steps, sds)
     if not sees_all:
         return _for_posterior(problem, probed)
+    found = _for_either(problem, probed)
+    return mode_learning.for_effects(problem, probed, active) if found is None and probed.is_dense else found
+
+
+def _for_either(problem: Problem, probed: Probe) -> tuple[Layer, float] | None:
+    """A layer for the posterior, or failing that for its priors."""
     shared = priors.shared_scales(probed.sways)
     if len(scales_of(probed.sways)) - len(shared) > _MANY_LONE:
         return _for_priors(problem, probed) or _for_posterior(problem, probed)
@@ -128,70 +126,45 @@ def _layer(problem: _Problem) -> tuple[Layer, float] | None:
     return other if other and np.isin(left_out, other[0].effects).sum() > _FEW_LOCATIONS else found
 
 
-def _for_priors(problem: _Problem, probed: Probe) -> tuple[Layer, float] | None:
+def _for_priors(problem: Problem, probed: Probe) -> tuple[Layer, float] | None:
     gradient, points, held, active, _ = problem
     if (simpler := priors.stand_in(gradient, probed.sways, points[:, ~held])) is None:
         return None
-    some, steps, sds = _places(simpler, points, active)
+    some, steps, sds = places(simpler, points, active)
     found = _for_posterior(problem._replace(gradient=simpler), probe(simpler, some, active, steps, sds))
     if found is None:
         return None
-    layer, judged = found[0], _draws(gradient, points[:, held])
-    return (layer, left) if (left := _misfit(layer, judged)) < _diagonal_misfit(layer, judged) else None
+    layer, judged = found[0], draws_at(gradient, points[:, held])
+    return (layer, left) if (left := misfit(layer, judged)) < _diagonal_misfit(layer, judged) else None
 
 
-def _for_posterior(problem: _Problem, probed: Probe) -> tuple[Layer, float] | None:
+def _for_posterior(problem: Problem, probed: Probe) -> tuple[Layer, float] | None:
     """A layer that does what no metric could, or that saves a costly one."""
     gradient, points, held, active, is_first = problem
-    takes_bands, pays = is_first and len(points) > _BANDS_FROM, _PAYS if is_first else _PAYS / 4
+    takes_bands, pays = is_first and len(points) > _BANDS_FROM, PAYS if is_first else PAYS / 4
     structure = structure_of(probed, active, points.std(1), takes_bands)
     if structure is None:
         return None
     takes_bands &= len(structure.plan.levels) > _BLOCK_LEVELS and structure.neglect < 1
     if structure.influence < max(pays / 2, structure.neglect) and not takes_bands:
         return None
-    draws = _draws(gradient, points)
+    draws = draws_at(gradient, points)
     if not np.isfinite(draws.gradients).all():
         return None
     fitted, judged = draws.where(~held), draws.where(held)
     layer, linear = fitting.fit(structure, fitted), fitting.fit(structure.without_scales(), fitted)
     left, linear_left, diagonal_left = (
-        _misfit(layer, judged),
-        _misfit(linear, judged),
+        misfit(layer, judged),
+        misfit(linear, judged),
         _diagonal_misfit(layer, judged),
     )
     metric_left = min(linear_left, diagonal_left)
     if left < min(metric_left - pays, metric_left * _MOST_LEFT):
         wider = _widened(gradient, structure, layer, draws, held)
-        return wider and (wider, _misfit(wider, judged))
+        return wider and (wider, misfit(wider, judged))
     if takes_bands and linear_left < diagonal_left * _MOST_LEFT and diagonal_left > len(layer.effects):
         return linear, linear_left
     return None
-
-
-def _sizes(gradient: Gradient, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Some points, as rows; their gradients' sizes, relative to each coordinate's typical one; and that."""
-    some = points.T[np.linspace(0, points.shape[1] - 1, 64).astype(int)]
-    sizes = np.abs(gradient(some))
-    typical = np.median(sizes, 0) + 1e-300
-    return some, sizes / typical, typical
-
-
-def _places(
-    gradient: Gradient, points: np.ndarray, active: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points to probe at, from the mouth of any funnel to its neck; the steps to take; and the sds."""
-    (some, sizes, typical), sds = _sizes(gradient, points), points.std(1)
-    some = some[np.argsort(np.linalg.norm(sizes[:, active], axis=1))[8::16]]
-    # A power of two, no finer than float32's grid, is a step that rounding does not bend.
-    grid = np.spacing(np.abs(some).max(0).astype(np.float32)) * np.all(some == some.astype(np.float32))
-    return some, 2 ** np.round(np.log2(np.maximum(np.minimum(0.5 / typical, sds), 2 * grid))), sds
-
-
-def _telling_axes(gradient: Gradient, points: np.ndarray, active: np.ndarray) -> np.ndarray:
-    """A few from all over, and those whose gradients have the heaviest tails, as a funnel's effects do."""
-    heaviest = active[np.argsort(_sizes(gradient, points)[1].std(0)[active])[-_SCREEN:]]
-    return np.union1d(heaviest, active[:: len(active) // _SCREEN])
 
 
 def _widened(
@@ -200,12 +173,12 @@ def _widened(
     """Fit again where the chains have not been. None if it is rough both there and here."""
     if (points := _down_the_necks(layer, draws.points)) is None:
         return layer
-    moved = _draws(gradient, points)
+    moved = draws_at(gradient, points)
     moved = Draws(*np.where(np.isfinite(moved.gradients).all(0), moved, draws))
-    near, far = _misfit(layer, draws.where(held)), _misfit(layer, moved.where(held))
+    near, far = misfit(layer, draws.where(held)), misfit(layer, moved.where(held))
     if far > _SURPRISE * near + _SOUND:
         wider = fitting.fit(structure, draws.where(~held), moved.where(~held))
-        if (mended := _misfit(wider, moved.where(held))) < far:
+        if (mended := misfit(wider, moved.where(held))) < far:
             layer, far = wider, mended
     return None if min(near, far) > _ROUGH * len(layer.effects) else layer
 
@@ -230,18 +203,12 @@ def _down_the_necks(layer: Layer, points: np.ndarray) -> np.ndarray | None:
     return np.where(is_near[:, layer.effects].all(1), moved, points)
 
 
-def _misfit(layer: Layer, draws: Draws) -> float:
-    """The Fisher divergence of the effects' z from a standard normal."""
-    squares = np.sort(fitting.misfits(layer, *draws).sum(0))
-    return float(squares[:-1].mean())  # so that no one stray point decides
-
-
 def _diagonal_misfit(layer: Layer, draws: Draws) -> float:
     """That which the best diagonal metric leaves on the same effects."""
     return 2 * (np.prod([part[layer.effects].std(1) for part in draws], 0) - 1).sum()
 
 
-def _pulled(gradient: Gradient, layers: tuple[Layer, ...], rows: np.ndarray) -> np.ndarray:
+def _pulled(gradient: Gradient, layers: tuple[Layer | Modes, ...], rows: np.ndarray) -> np.ndarray:
     """The gradient in the coordinates that these layers take."""
     if not layers:
         return gradient(rows)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import mcjax
 from mcjax import testing
-from mcjax.geometry import fitting, learning
+from mcjax.geometry import learning
 from mcjax.geometry.learned_map import LearnedMap
 
 N = 24
@@ -36,7 +36,7 @@ def misfit_at(learned, logdensity, hubs):
     free[list(hubs)] = np.array(list(hubs.values()))[:, None]
     points = learned.layers[0].forward(free)[0]
     gradients = np.asarray(jax.jit(jax.vmap(jax.grad(logdensity)))(points.T), float).T
-    return fitting.misfits(learned.layers[0], points, gradients).sum(0).mean()
+    return learned.layers[0].misfits(points, gradients).sum(0).mean()
 
 
 @pytest.mark.parametrize("name", SCALES)
@@ -234,20 +234,6 @@ def test_a_small_funnel_is_found_among_many_plain_coordinates_and_without_one_fe
         lambda x: norm.logpdf(x, 0, jnp.ones(1000).at[1:6].set(jnp.exp(x[0]))).sum(), draws
     )
     assert str(learned) == "5 of 1,000 coordinates are standardised, given the scale x[0]"
-
-
-def test_a_long_series_of_innovations_is_given_up_after_few_gradients():
-    def logdensity(x):
-        return -x @ x / 2 - jnp.sum(jnp.cosh(jnp.exp(x[0]) * jnp.cumsum(x[1:]) / 30))
-
-    gradient, counts = jax.jit(jax.vmap(jax.grad(logdensity))), []
-
-    def counted(rows):
-        counts.append(len(rows))
-        return np.asarray(gradient(rows), float)
-
-    assert not learning.learn(counted, cloud(600, 0.5), np.zeros(600), LearnedMap())
-    assert sum(counts) < 2 * 600
 
 
 def test_a_density_that_refuses_far_points_costs_no_more_than_the_skew():
