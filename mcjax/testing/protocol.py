@@ -18,6 +18,7 @@ from mcjax.core.random import Key
 from mcjax.core.tunable import setting
 from mcjax.driver.block import counted
 from mcjax.driver.trees import plain
+from mcjax.smc.feynman_kac import ParticleKernel
 from mcjax.testing.experiment import key_table, position_of
 from mcjax.testing.report import NEVER_MOVES, Report
 
@@ -51,13 +52,17 @@ def check_kernel(kernel: Any, position: PyTree, key: Key | int, *, num_steps: in
       That, `num_gradients` and the trouble flags are booleans or counts.
     - The chain moves, and stays finite.
 
+    A filter is never refreshed, and its position is the model's parameters, or None. So it is the filter's
+    mean that must move and stay finite, and its caches are its weights' normalisation and effective size.
+
     >>> import mcjax
     >>> check_kernel(mcjax.RandomWalk(lambda x: -0.5 * x**2, 2.4), 0.0, 0)
     check_kernel passed
     """
     kernel, key = as_kernel(kernel), random.as_key(key)
     num_steps = checks.count("num_steps", num_steps)
-    position = kernel.cast(position)
+    if position is not None or not isinstance(kernel, ParticleKernel):
+        position = kernel.cast(position)
     failures: list[str] = []
     notes: list[str] = []
     try:
@@ -164,37 +169,44 @@ def _spoiled(state: Any) -> Any:
 def _check_values(
     kernel: Kernel, position: PyTree, key: Key, num_steps: int, failures: list[str], notes: list[str]
 ) -> None:
+    is_filter = isinstance(kernel, ParticleKernel)
+
     def first_step(position: PyTree, words: jax.Array) -> Any:
         return kernel(kernel.init(position, random.as_key(words[-1])), random.as_key(words[0]))[0]
 
     def step(state: Any, words: jax.Array) -> tuple[Any, Any]:
         step_key, other_key = map(random.as_key, words)
         state, info = kernel(state, step_key)
+        if is_filter:
+            return state, (state, None, None, _reported(info), kernel.draw(state))
         refreshed = kernel.refresh(_spoiled(state), position_of(state), other_key)
-        return state, (state, refreshed, kernel.init(position_of(state), other_key), _reported(info))
+        restarted = kernel.init(position_of(state), other_key)
+        return state, (state, refreshed, restarted, _reported(info), position_of(state))
 
-    def chain(position: PyTree, words: jax.Array) -> tuple[Any, Any]:
+    def chain(position: PyTree, words: jax.Array) -> tuple[Any, Any, Any]:
         start = kernel.init(position, random.as_key(words[-1]))
-        return start, jax.lax.scan(step, start, words[:-1].reshape(num_steps, 2, 2))[1]
+        steps = jax.lax.scan(step, start, words[:-1].reshape(num_steps, 2, 2))[1]
+        return start, kernel.draw(start) if is_filter else position_of(start), steps
 
     keys = key_table(np.asarray(random.key_words(key)), _NUM_CHAINS, 2 * num_steps + 1)
     with _attempt("Under vmap, the kernel"):
         copies = jax.tree.map(lambda leaf: np.stack([leaf] * _NUM_CHAINS), position)
-        starts, (states, refreshed, restarted, reported) = _on_host(compiled(jax.vmap(chain), copies, keys))
+        starts, origins, steps = _on_host(compiled(jax.vmap(chain), copies, keys))
+    states, refreshed, restarted, reported, places = steps
     with _attempt("Under jit, the kernel"):
         alone = _on_host(compiled(first_step, position, keys[0]))
 
     if not np.all(np.isfinite(_own_fields(starts).get("logdensity", 0))):
         raise _Fault("The log density is not finite at position. Give a point inside the support.")
-    given, begun, visited = (
-        jax.tree.leaves(tree) for tree in (position, *map(position_of, (starts, states)))
-    )
+    given, begun, origins, visited = map(jax.tree.leaves, (position, position_of(starts), origins, places))
     same_shapes = [np.shape(leaf) for leaf in given] == [leaf.shape[1:] for leaf in begun]
     if same_shapes and not all(_agree(b[0], np.asarray(a)) for a, b in zip(given, begun, strict=True)):
         raise _Fault("init must keep the position that it was given, but moved it.")
     if not all(np.isfinite(leaf).all() for leaf in visited):
+        if is_filter:
+            raise _Fault("The filter's mean became NaN or infinite. Check the model's draws and densities.")
         raise _Fault("The position became NaN or infinite. Reject such proposals, and flag them in the info.")
-    if all(np.all(later == first[:, None]) for first, later in zip(begun, visited, strict=True)):
+    if all(np.all(later == first[:, None]) for first, later in zip(origins, visited, strict=True)):
         failures.append(NEVER_MOVES)
     elif all(np.all(leaf == leaf[:1]) for leaf in visited):
         notes.append("Every key gave the same chain. That suits an optimiser, but not a sampler.")
@@ -203,7 +215,10 @@ def _check_values(
     for name, leaf in named_leaves(alone, "state").items():
         if not _agree(batched[name][0].copy(), np.concatenate([leaf[None], batched[name][0, 1:]])):
             failures.append(f"{name} differs under vmap from the same step taken alone.")
-    failures += _stale_caches(*map(_own_fields, (starts, states, refreshed, restarted)))
+    if is_filter:
+        failures += _stale_weights(states)
+    else:
+        failures += _stale_caches(*map(_own_fields, (starts, states, refreshed, restarted)))
     failures += _misreported(reported)
 
 
@@ -241,6 +256,16 @@ def _misreported(reported: dict[str, np.ndarray]) -> list[str]:
                 "and 0 where that is NaN, as mcjax.parts.accept does."
             )
     return failures
+
+
+def _stale_weights(states: Any) -> list[str]:
+    alive = states.log_evidence > -np.inf
+    weights, sizes = np.exp(states.log_weights[alive]), states.effective_size[alive]
+    if not _agree(np.ones_like(sizes), weights.sum(-1)):
+        return ["log_weights must be normalised after a step, but their exponentials do not sum to 1."]
+    if not _agree(sizes, 1 / (weights**2).sum(-1)):
+        return ["effective_size is stale: after a step it must be 1 / Σ W² of the weights."]
+    return []
 
 
 def _stale_caches(starts: Any, states: Any, refreshed: Any, restarted: Any) -> list[str]:

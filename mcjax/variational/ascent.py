@@ -38,6 +38,11 @@ class Ascent(Kernel):
     """Whether a failed step may succeed with another key."""
     _remedy: ClassVar[str] = "Raise max_steps or the tolerance, or start nearer."
 
+    def refresh(self, state: Any, position: PyTree, key: Any) -> Any:
+        """As `init`, but the unit of convergence stays that of the first start."""
+        new = self.init(position, key)
+        return new._replace(least_unit=state.least_unit) if isinstance(new, AscentState) else new
+
     def _solution(self, state: Any) -> PyTree:
         """The answer so far."""
         return state.position

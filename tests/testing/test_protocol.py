@@ -10,6 +10,7 @@ import mcjax
 from mcjax.core import random
 from mcjax.core.accept import AcceptInfo
 from mcjax.testing import check_kernel
+from tests.mcmc.test_lowering import BUILDERS
 from tests.testing.faulty import Bare, StaleGibbs, normal
 
 
@@ -116,6 +117,33 @@ def test_a_fault_is_found_and_named(name):
     report = check_kernel(kernel, [0.5, 1.0], 0)
     assert len(report.failures) == 1, report
     assert words in report.failures[0]
+
+
+@pytest.mark.parametrize(
+    "name", ["ParticleFilter", "SQMC", "PaRIS", "EnsembleKalmanFilter", "FeynmanKac", "EM", "CAVI"]
+)
+def test_filters_and_optimisers_pass(name, float32):
+    assert check_kernel(*BUILDERS[name](), 0, num_steps=4)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda state: state._replace(log_weights=state.log_weights + 1), "must be normalised"),
+        (lambda state: state._replace(effective_size=state.effective_size / 2), "effective_size is stale"),
+        (lambda state: state._replace(particles=state.particles * jnp.nan), "mean became NaN"),
+    ],
+)
+def test_a_faulty_filter_is_found(spoil, words, float32):
+    @mcjax.pytree_dataclass
+    class Faulty(mcjax.smc.FeynmanKac):
+        def __call__(self, state, key):
+            state, info = super().__call__(state, key)
+            return spoil(state), info
+
+    draw, weigh = lambda *given: random.normal(given[-1]), lambda x, *_: -(x**2)
+    report = check_kernel(Faulty(draw, draw, weigh, np.arange(2), num_particles=4), None, 0, num_steps=1)
+    assert len(report.failures) == 1 and words in report.failures[0], report
 
 
 def test_a_counter_is_not_taken_for_a_cache():
