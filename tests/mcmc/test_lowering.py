@@ -112,7 +112,29 @@ def lowered_step(name, platforms):
 
 @pytest.mark.parametrize("name", BUILDERS)
 def test_a_step_lowers_for_accelerators(name, float32):
-    text = lowered_step(name, ["cuda", "tpu"])
+    assert_is_portable(lowered_step(name, ["cuda", "tpu"]))
+
+
+SAMPLERS = {
+    "smc_squared": lambda draws, key: smc.smc_squared(log_gamma, _filter(), draws[:, 0], key),
+    "abc_smc": lambda draws, key: smc.abc_smc(
+        log_gamma, lambda x, key: x + random.normal(key), [1.0, 2.0], draws, key
+    ),
+    "nested_sampling": lambda draws, key: smc.nested_sampling(log_gamma, log_gamma, draws, key),
+    "sample_modes": lambda draws, key: smc.sample_modes(log_gamma, draws, key, num_particles=64, max_modes=2),
+}
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_a_whole_sampler_lowers_for_accelerators(name, float32):
+    def run(draws, words):
+        return jax.tree.leaves(SAMPLERS[name](draws, random.as_key(words)))
+
+    export = jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])
+    assert_is_portable(export(np.zeros((16, 2), np.float32), np.zeros(2, np.uint32)).mlir_module())
+
+
+def assert_is_portable(text):
     assert "callback" not in text
     assert [line for line in text.splitlines() if ".dot_general " in line and "HIGHEST" not in line] == []
 

@@ -95,8 +95,7 @@ def assert_mean(replicates, truth, bias=0.0):
 def assert_covers(estimates, errors, truth, freedom, excess=None):
     """The 50% and 95% intervals cover as often as they say, to within 3.5 binomial errors.
 
-    Cautious errors may cover more often, with a mean square of up to `excess` times the true one. For an
-    error with a floor, which is the larger of two estimates, that is 2.
+    Cautious errors may cover more often, with a mean square of up to `excess` times the true one.
     """
     for level in (0.5, 0.95):
         share = np.mean(abs(estimates - truth) < stats.t.ppf((1 + level) / 2, freedom) * errors, axis=0)

@@ -47,7 +47,7 @@ def assert_is_exact(count):
     assert_mean(estimates.mean - means, 0, bias=5 / 401)
     assert_mean(np.exp(runs.log_evidence - log_evidence), 1, bias=runs.num_stages.max() / 401)
     freedom = estimates.degrees_of_freedom
-    assert_covers(runs.log_evidence, runs.log_evidence_error, log_evidence, freedom, excess=2)
+    assert_covers(runs.log_evidence, runs.log_evidence_error, log_evidence, np.inf)  # its floor steadies it
     assert_covers(estimates.mean, estimates.standard_error, means, freedom)
 
 

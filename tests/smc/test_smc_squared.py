@@ -60,7 +60,9 @@ def assert_is_exact(count, **options):
     assert_mean(runs.partial_mean["variance"], variance, bias=3 * variance / 256)
     assert_mean(runs.filter_mean["level"], level, bias=2 / 256)
     freedom = estimates.degrees_of_freedom
-    assert_covers(runs.log_evidence, runs.log_evidence_error, log_evidence[-1], freedom, excess=2)
+    assert_covers(
+        runs.log_evidence, runs.log_evidence_error, log_evidence[-1], np.inf
+    )  # its floor steadies it
     assert_covers(estimates.mean["variance"], estimates.standard_error["variance"], variance[-1], freedom)
 
 
