@@ -13,6 +13,7 @@ from mcjax.core.positions import leading_size
 from mcjax.core.pytree import PyTree, evolve, namespace
 from mcjax.core.tunable import Settings, with_settings
 from mcjax.driver import streaming
+from mcjax.driver.block import Span
 from mcjax.driver.layout import Layout, as_devices
 from mcjax.driver.pipeline import Block, Digest, Pipeline
 from mcjax.driver.program import INIT_STEP, Job, Part, Program, from_words, to_words
@@ -159,7 +160,7 @@ class Chains:
         def advance(i: int) -> tuple[Part, Digest, Any]:
             chains, sums = self.layout.spans[i], None
             count = chains.stop - chains.start
-            for block in self._blocks(i, before, stop, schedule):
+            for block in self._blocks(i, before, stop, schedule, may_stop=unless is not None):
                 span, new = block.span, (block.counts, block.products)
                 if unless is not None and block.counts[unless][:count].any():
                     if block.onsets:
@@ -191,16 +192,26 @@ class Chains:
             products = products.sum(0) + (0 if before.products is None else before.products)
         return Progress(stop, list(parts), counts, products, digests[0])
 
-    def _blocks(self, i: int, before: Progress, stop: int, schedule: Schedule) -> Iterator[Block]:
+    def _blocks(
+        self, i: int, before: Progress, stop: int, schedule: Schedule, may_stop: bool
+    ) -> Iterator[Block]:
         """Those that take part i to step `stop`."""
         part, inputs = before.parts[i], (self._settings, self.streams[i], self._real[i])
         if self._pipeline:
             steps = range(before.step, stop)
             yield from self._pipeline.blocks(self._given, inputs, part, before.digest, steps, schedule)
             return
+        # With the next block under way, a free core stores this one's draws at no cost.
+        lead, launched = int(self.program.block.may_run_ahead and not may_stop), []
         for span in schedule.spans(before.step, stop, self.program.capacity):
             part, *results, _ = self.program.block(inputs[0], part, *inputs[1:], np.array(span, np.int32))
-            yield Block(span, part, *self.layout.fetch(results))
+            launched.append((span, part, results))
+            if len(launched) > lead:
+                yield self._fetched(*launched.pop(0))
+        yield from (self._fetched(*block) for block in launched)
+
+    def _fetched(self, span: Span, part: Part, results: list[Any]) -> Block:
+        return Block(span, part, *self.layout.fetch(results))
 
 
 def _widen(array: np.ndarray) -> np.ndarray:

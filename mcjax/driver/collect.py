@@ -25,6 +25,7 @@ from mcjax.driver.trail import Trail
 
 _SEGMENT_SECONDS = 0.5
 _FEWEST_STEPS = 32  # unless they take ten times as long
+_PAGES_AT_ONCE = 2048
 _SEGMENT_BYTES = 2**26  # of draws on their way to disk
 
 
@@ -56,21 +57,27 @@ def check_room(chains: Chains, num_draws: int, journal: Journal | None) -> int:
 
 
 def reserve(chains: Chains, num_draws: int, goal: Goal | None = None) -> Callable[[], list[np.ndarray]]:
-    """Start making room for the draws, and return a function that waits for it.
+    """Start making room for the draws, and return a function that gives it.
 
     The system hands out pages at their first use, which for large runs rivals the cost of cheap steps.
-    A thread takes them now, on the core that tracing and compiling leave idle. A run with a goal may never
-    need them.
+    A thread takes them now, on the core that tracing and compiling leave idle. It stops when the room is
+    wanted, since waiting would gain nothing. A run with a goal may never need them.
     """
     arrays = chains.allocate(num_draws)
     if goal is not None:
         return lambda: arrays
 
+    wanted = threading.Event()
+
     def touch() -> None:
-        for array in arrays:
-            array.reshape(-1).view(np.uint8)[:: mmap.PAGESIZE] = 0
+        for pages in (array.reshape(-1).view(np.uint8)[:: mmap.PAGESIZE] for array in arrays):
+            for first in range(0, len(pages), _PAGES_AT_ONCE):
+                if wanted.is_set():
+                    return
+                pages[first : first + _PAGES_AT_ONCE] = 0
 
     def touched() -> list[np.ndarray]:
+        wanted.set()
         thread.join()
         return arrays
 

@@ -111,21 +111,25 @@ class Spread:
             function = layout.distribute(function, axes, self._out_axes)
         return jax.jit(function, keep_unused=self._num_donated > 0, **options).lower(*shapes)
 
+    @property
+    def _cores_are_busy(self) -> bool:
+        return len(self.layout.spans) * len(self.layout.devices) >= self.layout.num_cores
+
     def start_compiling(self, hurry: bool) -> None:
         """Compile in another thread, unless that is done. For `hurry`, see `cpu_options`."""
         if self._compiling is not None:
             return
         layout, on_cpu = self.layout, self.layout.platform == "cpu"
-        cores_are_busy = len(layout.spans) * len(layout.devices) >= layout.num_cores
 
         def build(jaxpr: Any) -> tuple[concurrency.Needs, Future[Any]]:
             needs = concurrency.needs(lowered := self._lowered(jaxpr))
-            options = cpu_options(needs, cores_are_busy=cores_are_busy and not needs.runs_alone, hurry=hurry)
+            is_busy = self._cores_are_busy and not needs.runs_alone
+            options = cpu_options(needs, cores_are_busy=is_busy, hurry=hurry)
             return needs, workers().submit(compile_with, options if on_cpu else {}, lowered)
 
         with layout.context():
             placement = layout.sharding(0), *self._on_mesh
-            self._compiling = self.routine.derive((placement, cores_are_busy, hurry), build)
+            self._compiling = self.routine.derive((placement, self._cores_are_busy, hurry), build)
 
     def _whole(self, local: Any, axis: int | None) -> jax.ShapeDtypeStruct:
         factor = 1 if self._is_pooled else self.layout.part_size // self.layout.local_size
@@ -161,6 +165,13 @@ class Spread:
         # The tiles have the cores already, and LAPACK's own threads would spin on them.
         with blas().limit(limits=1) if needs.uses_lapack else contextlib.nullcontext():
             return self.layout.each(work)
+
+    @property
+    def may_run_ahead(self) -> bool:
+        """Whether a call can be left running: a core is free, and the program bears a second thread."""
+        self.wait()
+        assert self._compiling is not None
+        return not (self._cores_are_busy or self._compiling[0].runs_alone)
 
     def one_device(self) -> Layout | None:
         """A layout on the first device alone, if the program cannot run on several at once."""
