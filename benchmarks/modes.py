@@ -24,7 +24,7 @@ def gaussian(z):
 
 def skewed(z):
     """In each coordinate, the log of a Gamma(2) variable."""
-    return (2 * z - jnp.exp(z)).sum(-1)
+    return (2 * z - jnp.exp(jnp.minimum(z, 50))).sum(-1)
 
 
 def student(z, freedom=3):
@@ -48,14 +48,17 @@ class Problem(NamedTuple):
     widths: Any
     condition: float = 1.0
     """Of each mode's own linear map, which is rotated at random."""
-    wanders: bool = False
+    wanders: bool = True
     """Each run has its modes in new places."""
+    scatter: float = 2.0
+    """The standard deviation of the modes' centres."""
 
     def parts(self, seed):
         """A function that gives the log of each component's weight times its density."""
         rng = np.random.default_rng([seed, 1] if self.wanders else 5)
         count, size = len(self.weights), self.dimension
-        centres, rotations = 2 * rng.normal(size=(count, size)), rng.normal(size=(count, size, size))
+        centres = self.scatter * rng.normal(size=(count, size))
+        rotations = rng.normal(size=(count, size, size))
         scales = np.outer(self.widths, np.geomspace(self.condition**-0.5, self.condition**0.5, size))
         maps = np.linalg.qr(rotations)[0] / scales[..., None]
         log_weights = np.log(self.weights / np.sum(self.weights)) - np.log(scales).sum(1)
@@ -65,14 +68,21 @@ class Problem(NamedTuple):
 
 
 PROBLEMS = {
-    "gaussian": Problem(gaussian, 10, [6, 3, 1], [1, 0.5, 0.25]),
-    "wandering": Problem(gaussian, 10, [6, 3, 1], [1, 0.5, 0.25], wanders=True),
+    "gaussian": Problem(gaussian, 10, [6, 3, 1], [1, 0.5, 0.25], wanders=False),
+    "wandering": Problem(gaussian, 10, [6, 3, 1], [1, 0.5, 0.25]),
     "skewed": Problem(skewed, 6, [1, 2, 3, 4], [0.6, 0.4, 0.3, 0.2], 3),
     "student": Problem(student, 20, [2, 5, 3], [0.5, 0.1, 0.02], 10),
     "cusped": Problem(cusped, 5, [5, 3, 2], [0.5, 0.2, 0.1]),
     "curved": Problem(curved, 4, [3, 3, 4], [0.4, 0.2, 0.1], 2),
     "twelve": Problem(gaussian, 3, np.arange(1, 13), np.geomspace(0.3, 0.03, 12), 4),
+    "tilted": Problem(gaussian, 8, [4, 3, 2, 1], [1, 0.6, 0.35, 0.2], 5),
+    "needle": Problem(skewed, 3, [1, 1], [1, 0.01], 2),
+    "spike": Problem(gaussian, 6, [1, 1], [1, 0.1], scatter=0.5),
+    "slab": Problem(gaussian, 6, [1, 1], [1, 0.1], scatter=0),
+    "bent": Problem(curved, 7, [2, 1, 1], [0.8, 0.4, 0.15], 3),
+    "sharp": Problem(cusped, 9, [1, 2, 1], [0.7, 0.3, 0.1], 3),
     "forty": Problem(gaussian, 40, [1, 2], [0.5, 0.4], 2),
+    "hidden": Problem(gaussian, 20, [1, 1], [1, 0.25]),
 }
 
 
@@ -125,7 +135,7 @@ FIGURE = (
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--runs", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=2000)
+    parser.add_argument("--first-seed", type=int, default=4000)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--climbs", type=int)
     options = parser.parse_args()

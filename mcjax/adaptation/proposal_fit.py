@@ -1,7 +1,6 @@
 """The rule that fits the proposal of `FittedMetropolis` to where the chains have been."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,8 @@ import jax
 from mcjax.adaptation.rule import Advice, Chains, Rule, finite, seldom, when, written
 from mcjax.core.tunable import Settings
 from mcjax.driver.spread import blas
-from mcjax.mcmc.fitted_metropolis import Proposal
+from mcjax.mcmc.fitted_metropolis import Proposal, log_terms
+from mcjax.mcmc.students import Students
 
 _NUM_POINTS = 4096  # that the pieces are fitted to
 _MOST_PIECES, _PIECES_BY_DIMENSION = 12, 96  # fewer in more dimensions, where each takes more points to fit
@@ -57,17 +57,17 @@ class ProposalFit(Rule):
     def init(self, chains: Chains) -> tuple[_Memory, Settings]:
         xp, (count, dimension) = chains.xp, chains.positions.shape
         num_pieces = min(max(_PIECES_BY_DIMENSION // dimension, 1), _MOST_PIECES)
-        q = jax.tree.map(xp.asarray, Proposal.standard(dimension, 1 + num_pieces))
-        q = q._replace(means=q.means + chains.positions.mean(0), jump_probability=xp.asarray(_JUMPS[0]))
+        q = jax.tree.map(xp.asarray, Proposal.standard(dimension, 1 + num_pieces).mixture)
+        q = q._replace(means=q.means + chains.positions.mean(0))
         shape = max(_NUM_POINTS // count, 1), min(count, _NUM_POINTS)
         points, moves = xp.zeros((*shape, dimension)), xp.zeros(shape)
         memory = _Memory(
             points, xp.zeros(shape), moves, xp.zeros((), int), xp.zeros((2, 3)), q.inverse_factors[0]
         )
-        return memory, {"proposal": q, "scale": xp.asarray(dimension**-0.5)}
+        return memory, {"proposal": Proposal(q, xp.asarray(_JUMPS[0])), "scale": xp.asarray(dimension**-0.5)}
 
     def update(self, memory: _Memory, chains: Chains) -> tuple[_Memory, Advice]:
-        xp, stage, info, q = chains.xp, chains.stage, chains.info, chains.kernel.proposal
+        xp, stage, info, q = chains.xp, chains.stage, chains.info, chains.kernel.proposal.mixture
         kinds = xp.stack(
             [~info.jumped, info.jumped & (info.component == 0), info.jumped & (info.component > 0)]
         )
@@ -76,7 +76,7 @@ class ProposalFit(Rule):
 
         with blas().limit(limits=1):  # its threads cost far more than they save on products of this size
             memory, q = when(~stage.final, lambda both: _refitted(*both, chains), (memory, q))
-        q = _shared_out(q, memory, chains)
+        proposal = _shared_out(q, memory, chains)
 
         excess = (seen[0, 0] - (chains.tunable.acceptance or 0) * seen[1, 0]) / (seen[1, 0] + 4)
         longest = 2.38 / chains.positions.shape[1] ** 0.5
@@ -88,10 +88,10 @@ class ProposalFit(Rule):
             return q.inverse_factors[0], abs(stretches).max() > xp.log(xp.where(stage.exploring, *_UNSETTLED))
 
         opening, repeat = seldom(stage.ends_window, closed, (memory.opening, xp.asarray(False)))
-        return memory._replace(opening=opening), Advice({"proposal": q, "scale": scale}, repeat)
+        return memory._replace(opening=opening), Advice({"proposal": proposal, "scale": scale}, repeat)
 
 
-def _refitted(memory: _Memory, q: Proposal, chains: Chains) -> tuple[_Memory, Proposal]:
+def _refitted(memory: _Memory, q: Students, chains: Chains) -> tuple[_Memory, Students]:
     xp, (count, dimension), (depth, width) = chains.xp, chains.positions.shape, memory.moves.shape
     shortest = 2 + 4 * dimension**2 / count  # in steps: about what a walk needs to show every direction
     q = _followed(q, chains.positions, 1 / (shortest + memory.count / 4), xp)
@@ -108,7 +108,7 @@ def _refitted(memory: _Memory, q: Proposal, chains: Chains) -> tuple[_Memory, Pr
     return memory, seldom(is_due, lambda q: _em(q, memory, xp), q)
 
 
-def _followed(q: Proposal, positions: Any, rate: Any, xp: Any) -> Proposal:
+def _followed(q: Students, positions: Any, rate: Any, xp: Any) -> Students:
     """In the whole's own coordinates, where no spread of scales can spoil the factorisation."""
     whitened = finite(xp, (positions - q.means[0]) @ q.inverse_factors[0].T).clip(-100, 100)
     covariance = (1 - rate) * xp.eye(whitened.shape[1]) + rate * whitened.T @ whitened / len(whitened)
@@ -117,23 +117,26 @@ def _followed(q: Proposal, positions: Any, rate: Any, xp: Any) -> Proposal:
     new = mean, q.factors[0] @ change, xp.tril(xp.linalg.solve(change, q.inverse_factors[0]))
     is_sound = xp.maximum(abs(new[1]).max(), abs(new[2]).max()) < _WIDEST
     whole = (xp.where(is_sound, row, old[0])[None] for row, old in zip(new, q[1:4], strict=True))
-    return _joined(q, (q.weights[:1], *whole), [array[1:] for array in q[:4]], xp)
+    return _joined(Students(q.weights[:1], *whole), _components(q, slice(1, None)), xp)
 
 
-def _joined(q: Proposal, whole: Sequence[Any], pieces: Sequence[Any], xp: Any) -> Proposal:
-    weights, means, factors, inverses = map(xp.concatenate, zip(whole, pieces, strict=True))
-    return Proposal(weights, means, factors, inverses, q.jump_probability)
+def _components(q: Students, which: slice) -> Students:
+    return Students(*(array[which] for array in q))
 
 
-def _seeded(q: Proposal, chains: Chains) -> Proposal:
+def _joined(whole: Students, pieces: Students, xp: Any) -> Students:
+    return Students(*map(xp.concatenate, zip(whole, pieces, strict=True)))
+
+
+def _seeded(q: Students, chains: Chains) -> Students:
     """Each piece starts as the whole, moved to one of the chains."""
     xp, size = chains.xp, len(q.weights)
     means = xp.concatenate([q.means[:1], chains.positions[xp.arange(size - 1) % chains.num_chains]])
     factors, inverses = (xp.tile(matrices[0], (size, 1, 1)) for matrices in q[2:4])
-    return Proposal(xp.ones(size) / size, means, factors, inverses, q.jump_probability)
+    return Students(xp.ones(size) / size, means, factors, inverses)
 
 
-def _em(q: Proposal, memory: _Memory, xp: Any) -> Proposal:
+def _em(q: Students, memory: _Memory, xp: Any) -> Students:
     """One iteration for the pieces, leaning towards the tails.
 
     Where q is too thin, chains seldom arrive and then stick, and plain EM would keep it so. So points weigh
@@ -142,30 +145,20 @@ def _em(q: Proposal, memory: _Memory, xp: Any) -> Proposal:
     (depth, width), dimension = memory.moves.shape, q.means.shape[1]
     points = memory.points.reshape(-1, dimension)
     is_filled = xp.repeat(xp.arange(depth) < memory.count // 2, width)
-    terms = q.log_terms(xp, points)
+    terms = log_terms(xp, q, points)
     shares = xp.exp(terms[1:] - terms[1:].max(0))
     ratios = finite(xp, memory.levels.ravel() - terms.max(0) - xp.log(xp.exp(terms - terms.max(0)).sum(0)))
     ratios = xp.clip(ratios - (ratios * is_filled).sum() / is_filled.sum(), -_MOST_LOG_RATIO, _MOST_LOG_RATIO)
     shares = finite(xp, shares / shares.sum(0)) * is_filled
     num_moves, shares = shares @ memory.moves.ravel(), shares * xp.exp(ratios / 2)
-    totals = shares.sum(1) + 1e-3
-    whitened = finite(xp, (points - q.means[0]) @ q.inverse_factors[0].T).clip(-100, 100)
-    means = shares @ whitened / totals[:, None]
-    deviations = whitened - means[:, None]
-    covariances = (shares[:, :, None] * deviations).swapaxes(1, 2) @ deviations / totals[:, None, None]
     # A piece that few moves have reached would close in on those points, so it leans on the whole.
-    doubt = xp.clip((dimension / (num_moves + 1)) ** 2, 1e-5, 1)[:, None, None]
-    changes = xp.linalg.cholesky((1 - doubt) * _WIDENING * covariances + doubt * xp.eye(dimension))
-    pieces = (
-        (1 - q.weights[0]) * totals**0.5 / (totals**0.5).sum(),
-        q.means[0] + means @ q.factors[0].T,
-        q.factors[0] @ changes,
-        xp.tril(xp.linalg.inv(changes)) @ q.inverse_factors[0],
-    )
-    return _joined(q, [array[:1] for array in q[:4]], pieces, xp)
+    whole, doubt = _components(q, slice(1)), xp.clip((dimension / (num_moves + 1)) ** 2, 1e-5, 1)
+    pieces = whole.refitted(xp, points, shares, doubt, _WIDENING)
+    weights = (1 - q.weights[0]) * pieces.weights**0.5 / (pieces.weights**0.5).sum()
+    return _joined(whole, pieces._replace(weights=weights), xp)
 
 
-def _shared_out(q: Proposal, memory: _Memory, chains: Chains) -> Proposal:
+def _shared_out(q: Students, memory: _Memory, chains: Chains) -> Proposal:
     xp, (accepted, trials) = chains.xp, memory.tallies
     _, whole, pieces = (accepted + 0.01) / (trials + 1)
     # In many dimensions the pieces fit noise, and only their acceptance shows it. A high power picks a side.
@@ -174,4 +167,4 @@ def _shared_out(q: Proposal, memory: _Memory, chains: Chains) -> Proposal:
     # An accepted jump goes as far as about 2d of a walk's steps.
     gain = 2 * chains.positions.shape[1] * (weight * whole + (1 - weight) * pieces)
     share = xp.clip(gain / (1 + gain), *_JUMPS)
-    return q._replace(weights=xp.concatenate([weight[None], rest]), jump_probability=share)
+    return Proposal(q._replace(weights=xp.concatenate([weight[None], rest])), share)

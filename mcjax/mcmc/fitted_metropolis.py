@@ -9,34 +9,27 @@ import numpy as np
 from chex import ArrayTree, Numeric, PRNGKey
 
 from mcjax import parts
+from mcjax.mcmc.students import Students
 from mcjax.parts import Kernel, LogDensity, State, Tunable, pytree_dataclass, ravel, settle, unravel_like
 
 _FEWEST_DEGREES = 4  # of freedom. One more for each dimension keeps the radius about as spread as a normal's
 
 
 class Proposal(NamedTuple):
-    """A mixture q, whose arrays have a row for each component, and the chance of a jump to a draw of it."""
+    """A mixture q, and the chance of a jump to a draw of it."""
 
-    weights: Any
-    means: Any
-    factors: Any
-    """Lower triangular."""
-    inverse_factors: Any
+    mixture: Students
     jump_probability: Any
 
     @classmethod
     def standard(cls, dimension: int, num_components: int = 1) -> "Proposal":
         identity = np.tile(np.eye(dimension), (num_components, 1, 1))
-        return cls(np.eye(num_components)[0], 0 * identity[:, 0], identity, identity, np.zeros(()))
+        return cls(Students(np.eye(num_components)[0], 0 * identity[:, 0], identity, identity), np.zeros(()))
 
-    def log_terms(self, xp: Any, rows: Any) -> Any:
-        """The log of weight × density, less a constant, as (component, row)."""
-        dimension = rows.shape[1]
-        degrees = _FEWEST_DEGREES + dimension
-        whitened = (rows - self.means[:, None]) @ self.inverse_factors.swapaxes(1, 2)
-        heights = xp.log(self.weights) + xp.log(xp.diagonal(self.inverse_factors, 0, 1, 2)).sum(1)
-        squares = xp.einsum("kij,kij->ki", whitened, whitened)
-        return heights[:, None] - (degrees + dimension) / 2 * xp.log1p(squares / degrees)
+
+def log_terms(xp: Any, q: Students, rows: Any) -> Any:
+    """The log of weight × density, as (component, row)."""
+    return q.log_terms(xp, q.whitened(rows), _FEWEST_DEGREES + rows.shape[1])
 
 
 class FittedInfo(NamedTuple):
@@ -81,18 +74,19 @@ class FittedMetropolis(Kernel):
         return state, FittedInfo(*info, *move)
 
     def _propose(self, x: jax.Array, key: PRNGKey) -> tuple[Any, Any, Any, tuple[Any, Any]]:
-        q = jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), self.proposal or Proposal.standard(x.size))
+        proposal = self.proposal or Proposal.standard(x.size)
+        q, jump_probability = jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), proposal)
         normals, (kind, choice, uniform) = parts.normal_and_uniform(
             key, jnp.zeros(2 * x.size + _FEWEST_DEGREES, x.dtype), 3
         )
         noise, spread = normals[: x.size], jax.lax.rsqrt(jnp.mean(normals[x.size :] ** 2))
 
-        jumps, here = kind < q.jump_probability, q.log_terms(jnp, x[None])[:, 0]
+        jumps, here = kind < jump_probability, log_terms(jnp, q, x[None])[:, 0]
         totals = jnp.cumsum(jnp.where(jumps, q.weights, jax.nn.softmax(here)))
         k = jnp.argmax(totals >= choice * totals[-1])
         step = jnp.where(jumps, spread, jnp.asarray(self.scale, x.dtype)) * (q.factors[k] @ noise)
         y = jnp.where(jumps, q.means[k], x) + step
 
-        there = q.log_terms(jnp, y[None])[:, 0]
+        there = log_terms(jnp, q, y[None])[:, 0]
         hastings = jax.nn.logsumexp(here) - jax.nn.logsumexp(there) + jnp.where(jumps, 0, there[k] - here[k])
         return y, hastings, uniform, (jumps, k.astype(jnp.int32))

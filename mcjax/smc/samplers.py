@@ -122,6 +122,24 @@ def _allow_for(end: Crossing, modes: Modes | None) -> tuple[jax.Array, jax.Array
     return modes.widen(error), doubtful | modes.doubtful, shifts[regions].astype(error.dtype)
 
 
+def as_result(end: Crossing, modes: Modes | None = None, partial: jax.Array | None = None) -> SMCResult:
+    """With any warnings that are due."""
+    report(end, modes)
+    error, doubtful, shifts = compiled(_allow_for, end._replace(stages=None), modes)  # type: ignore[arg-type]
+    return SMCResult(
+        end.draws,
+        end.log_evidence,
+        error,
+        partial,
+        end.islands,
+        end.stages,
+        end.num_stages,
+        end.exhausted,
+        doubtful,
+        shifts,
+    )
+
+
 def sample(
     logprior: LogDensity,
     loglikelihood: Callable[..., Any],
@@ -188,18 +206,4 @@ def sample(
     modes = weigh_under(
         move, posterior, end.particles, end.log_weights, len(end.island_log_evidence), end.starts
     )
-    report(end, modes)
-    error, doubtful, shifts = compiled(_allow_for, end._replace(stages=None), modes)  # type: ignore[arg-type]
-    partial = None if data is None else end.partial_log_evidence
-    return SMCResult(
-        end.draws,
-        end.log_evidence,
-        error,
-        partial,
-        end.islands,
-        end.stages,
-        end.num_stages,
-        end.exhausted,
-        doubtful,
-        shifts,
-    )
+    return as_result(end, modes, None if data is None else end.partial_log_evidence)

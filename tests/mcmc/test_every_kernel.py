@@ -13,6 +13,7 @@ import mcjax
 from mcjax.core import random
 from mcjax.core.pytree import ravel
 from mcjax.mcmc.fitted_metropolis import FittedMetropolis, Proposal
+from mcjax.mcmc.students import Students
 from mcjax.targets import Gaussian
 from mcjax.testing import check_invariance, check_kernel, check_reversibility
 from tests.mcmc.cases import METRIC, as_dict, draw_dict, noisy, skewed, stationary_init
@@ -22,7 +23,7 @@ WALKERS = jax.vmap(as_dict)(np.random.default_rng(0).normal(size=(7, 2)).astype(
 GAUSSIAN = Gaussian([1.0, -2.0], METRIC)
 TABLE = np.log(np.random.default_rng(1).dirichlet(np.ones(9))).reshape(3, 3)
 FACTORS = np.array([[[2, 0], [1, 0.5]], [[0.4, 0], [-0.3, 0.7]]])
-MIXTURE = Proposal(np.array([0.4, 0.6]), np.eye(2), FACTORS, np.linalg.inv(FACTORS), 0.5)
+MIXTURE = Proposal(Students(np.array([0.4, 0.6]), np.eye(2), FACTORS, np.linalg.inv(FACTORS)), 0.5)
 
 
 class Case(NamedTuple):

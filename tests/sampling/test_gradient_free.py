@@ -8,6 +8,7 @@ from scipy import stats
 
 import mcjax
 from mcjax.mcmc.fitted_metropolis import FittedMetropolis, Proposal
+from mcjax.mcmc.students import Students
 
 
 def log_gamma(x):
@@ -18,7 +19,9 @@ def log_gamma(x):
 def test_each_move_keeps_the_target_under_a_lopsided_mixture(jump_probability, dtype):
     factors = np.array([[[2, 0], [1, 0.5]], [[0.2, 0], [-0.3, 0.4]], [[1, 0], [0, 3]]])
     means = np.array([[-1.0, 0], [1, 1], [0, -2]])
-    q = Proposal(np.array([0.2, 0.5, 0.3]), means, factors, np.linalg.inv(factors), jump_probability)
+    q = Proposal(
+        Students(np.array([0.2, 0.5, 0.3]), means, factors, np.linalg.inv(factors)), jump_probability
+    )
     exact = stats.loggamma(2).rvs((20_000, 2), random_state=0)
     result = mcjax.run(FittedMetropolis(log_gamma, 1.0, proposal=q), exact, 0, num_draws=1, burn_in=30)
     assert result.draws.dtype == dtype and np.mean(result.draws[:, 0] != exact.astype(dtype)) > 0.8

@@ -7,7 +7,8 @@ from scipy import stats
 import mcjax
 from mcjax import smc
 from mcjax.core.pytree import pytree_dataclass
-from mcjax.smc.students import StudentMove, Students
+from mcjax.mcmc.students import Students
+from mcjax.smc.mode_jumps import ModeJump, ModeLaw
 from mcjax.smc.summits import find_summits
 from mcjax.testing import check_reversibility
 
@@ -15,16 +16,18 @@ CENTRES = np.array([[-2.0, 0, 1], [2, 1, -1], [0, -2, -2], [2, 3, 3], [-3, 3, -3
 WIDTHS, WEIGHTS = np.array([0.4, 0.1, 0.03, 0.2, 0.2]), np.array([0.2, 0.5, 0.3, 0, 0])
 
 
-def parts(weights, p):
+def parts(weights, p, ceiling=50):
     """In each coordinate of each mode, the log of a Gamma(2) variable. The last is the log of `b`."""
     z = (jnp.append(p["a"], jnp.log(p["b"])) - CENTRES) / WIDTHS[:, None]
-    return jnp.log(weights / WIDTHS**3) + (2 * z - jnp.exp(jnp.minimum(z, 50))).sum(1) - jnp.log(p["b"])
+    return jnp.log(weights / WIDTHS**3) + (2 * z - jnp.exp(jnp.minimum(z, ceiling))).sum(1) - jnp.log(p["b"])
 
 
 def test_skewed_modes_of_unequal_width_get_their_weights_or_a_warning(float32):
-    def run(weights, starts, num_climbs=100_000):
+    def run(weights, starts, num_climbs=10_000, ceiling=50.0):
         return smc.sample_modes(
-            jax.tree_util.Partial(lambda weights, p: jax.nn.logsumexp(parts(weights, p)), weights),
+            jax.tree_util.Partial(
+                lambda w, c, p: jax.nn.logsumexp(parts(w, p, c)), weights, np.array(ceiling)
+            ),
             {"a": starts[:, :2], "b": np.exp(starts[:, 2])},
             0,
             constraints={"b": mcjax.constraints.Positive()},
@@ -45,7 +48,10 @@ def test_skewed_modes_of_unequal_width_get_their_weights_or_a_warning(float32):
     assert "max_modes=4" in str(caught[0].message)
     with pytest.warns(mcjax.SamplingWarning) as caught:
         assert run(WEIGHTS, np.vstack([CENTRES[0] + starts[1:] / 30, CENTRES[1]]), 1024).doubtful
-    assert "3 climbs or fewer" in str(caught[0].message)
+    assert "fewer than 10 climbs" in str(caught[0].message)
+    with pytest.warns(mcjax.SamplingWarning) as caught:
+        assert run(WEIGHTS, starts, ceiling=np.inf).doubtful  # an overflow in one mode spoils the gradient
+    assert "gradient of logdensity is NaN" in str(caught[0].message)
     with pytest.raises(ValueError, match="not finite at any of the starts"):
         run(0 * WEIGHTS, starts)
 
@@ -58,19 +64,63 @@ def test_a_summit_with_no_curvature_gets_its_width_from_the_density():
         return jnp.where((x > 0).all(), -(x / scales).sum(), -jnp.inf)
 
     starts = jnp.asarray(np.random.default_rng(0).exponential(size=(100, 2)) * np.array([1, 5]))
-    summits, _ = jax.jit(lambda key: find_summits(height, starts, key, 1, 2))(jax.random.key(0))
+    summits, *_ = jax.jit(lambda key: find_summits(height, starts, key, 1, 2))(jax.random.key(0))
     ratios = np.diagonal(summits.factors[0]) / scales
     assert np.all((ratios >= 0.5) & (ratios <= 1)) and summits.levels[1] == -np.inf
 
 
+def test_scouts_find_a_basin_too_small_for_climbs_and_a_rare_find_prolongs_the_search(float32):
+    """The narrow mode prevails within 0.38 of its centre, where 1 scout in 350,000 falls."""
+    centres, widths = np.array([[0.0] * 5, [1, -2, 1, 2, -1]]), np.array([[1], [0.06]])
+
+    def height(x):
+        return jax.nn.logsumexp(jax.scipy.stats.norm.logpdf(x, centres, widths).sum(1))
+
+    starts = jnp.asarray(3 * np.random.default_rng(0).normal(size=(1000, 5)))
+    search = jax.jit(lambda starts, key, num_climbs: find_summits(height, starts, key, num_climbs, 2)[0])
+    for seed in range(3):
+        summits = search(starts, jax.random.key(seed), 30 * 1024)
+        np.testing.assert_allclose(summits.points[np.argsort(summits.levels)], centres, atol=0.01)
+        assert summits.hits.min() >= 10
+    brief = [search(starts, jax.random.key(seed), 2 * 1024).hits for seed in range(10)]
+    assert all((hits.sum() > 2 * 1024) == (hits.min() > 0) for hits in brief)
+    assert any(hits.min() > 0 for hits in brief)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("offset", [0, 0.4])
+def test_a_slab_under_a_spike_is_weighed_with_or_without_a_summit_of_its_own(offset, float32):
+    def gaussians(x):
+        return jax.scipy.stats.norm.logpdf(x, np.array([[0], [offset]]), np.array([[1], [0.1]])).sum(1)
+
+    starts = 3 * np.random.default_rng(0).normal(size=(1000, 6))
+    result = smc.sample_modes(lambda x: jax.nn.logsumexp(gaussians(x)), starts, 0, num_climbs=10_000)
+    found = result.estimate(lambda x: jax.nn.softmax(gaussians(x))[0])
+    assert abs(found.mean - 0.5) < 4 * found.standard_error < 0.1
+    assert abs(result.log_evidence - np.log(2)) < 4 * result.log_evidence_error < 0.1
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_the_m_step_gives_weighted_moments_whatever_coordinates_it_starts_from(xp):
+    rng, old = np.random.default_rng(0), Students(*map(xp.asarray, mixture().mixture))
+    rows, shares = rng.gamma(2, size=(5000, 2)) / 4, rng.uniform(size=(2, 5000))
+    new = old.refitted(xp, rows, shares, np.array([0, 0.25]))
+    covariances = np.stack([np.cov(rows.T, aweights=each, bias=True) for each in shares])
+    covariances[1] = 0.75 * covariances[1] + 0.25 * old.factors[1] @ old.factors[1].T
+    np.testing.assert_allclose(new.means, shares @ rows / shares.sum(1, keepdims=True), rtol=1e-5)
+    np.testing.assert_allclose(new.factors, np.linalg.cholesky(covariances), atol=1e-5)
+    np.testing.assert_allclose(new.inverse_factors, np.linalg.inv(new.factors), atol=1e-9)
+
+
 def mixture():
     factors = np.array([[[1.0, 0], [0.5, 0.7]], [[0.2, 0], [-0.1, 0.1]]])
-    return Students.of(jnp.log(jnp.array([0.3, 0.7])), jnp.array([[0.0, 1], [1.5, 0]]), jnp.asarray(factors))
+    arrays = np.array([0.3, 0.7]), np.array([[0.0, 1], [1.5, 0]]), factors, np.linalg.inv(factors)
+    return ModeLaw(Students(*map(jnp.asarray, arrays)))
 
 
 def test_the_mixture_is_normalised_and_draws_from_itself():
     law, points = mixture(), np.random.default_rng(0).normal(size=(9, 2))
-    pieces = list(zip([0.3, 0.7], np.asarray(law.centres), np.asarray(law.factors), strict=True))
+    pieces = list(zip([0.3, 0.7], *map(np.asarray, law.mixture[1:3]), strict=True))
     exact = sum(w * stats.multivariate_t(mean, root @ root.T, df=4).pdf(points) for w, mean, root in pieces)
     np.testing.assert_allclose(np.exp(jax.vmap(law)(points)), exact)
     draws = jax.jit(jax.vmap(law.draw))(jax.random.split(jax.random.key(0), 20_000))
@@ -82,29 +132,31 @@ def test_the_mixture_is_normalised_and_draws_from_itself():
 
 
 def test_the_jumps_keep_a_target_that_the_mixture_fits_poorly():
-    class Uncorrected(Students):
+    class Uncorrected(ModeLaw):
         """A planted fault: the proposal's density is wrong at the far end."""
 
         def __call__(self, point):
             return super().__call__(point) + point[0]
 
     def check(law):
-        kernel = StudentMove(lambda x: (2 * x - jnp.exp(x)).sum(), law, 0.5)
+        kernel = ModeJump(lambda x: (2 * x - jnp.exp(x)).sum(), law, 0.5)
         return check_reversibility(kernel, lambda key: jnp.log(jax.random.exponential(key, (2, 2)).sum(0)), 0)
 
     assert check(mixture())
-    assert not check(pytree_dataclass(Uncorrected)(*jax.tree.leaves(mixture())))
+    assert not check(pytree_dataclass(Uncorrected)(mixture().mixture))
 
 
 @pytest.mark.study
-def test_three_gaussians_that_tempering_starves_are_weighed_in_19_runs_of_20(float32):
+@pytest.mark.parametrize("wanders", [False, True])
+def test_three_gaussians_that_tempering_starves_are_weighed_in_19_runs_of_20(wanders, float32):
     weights, widths = np.array([0.6, 0.3, 0.1]), np.array([[1], [0.5], [0.25]])
-    centres = 2 * np.random.default_rng(5).normal(size=(3, 10))
-
-    def gaussians(x):
-        return np.log(weights) + jax.scipy.stats.norm.logpdf(x, centres, widths).sum(1)
 
     def is_right(seed):
+        centres = 2 * np.random.default_rng([seed, 2] if wanders else 5).normal(size=(3, 10))
+
+        def gaussians(x):
+            return np.log(weights) + jax.scipy.stats.norm.logpdf(x, centres, widths).sum(1)
+
         starts = 3 * np.random.default_rng(100 + seed).normal(size=(1000, 10))
         result = smc.sample_modes(lambda x: jax.nn.logsumexp(gaussians(x)), starts, seed)
         found = result.estimate(lambda x: jax.nn.softmax(gaussians(x)))
