@@ -126,13 +126,13 @@ class StochasticVolatility:
         """A draw of xₜ that looks at yₜ, for the guided filter."""
         return _step(self._mode(y, previous), self.scale, key)
 
-    def initial_quantile(self, u: Any, uniform: jax.Array) -> jax.Array:
+    def initial_quantile(self, u: Any, uniforms: jax.Array) -> jax.Array:
         """The quantile function of x₀."""
-        return self.mean + self._stationary_scale() * ndtri(uniform)
+        return self.mean + self._stationary_scale() * ndtri(uniforms)
 
-    def transition_quantile(self, previous: jax.Array, u: Any, uniform: jax.Array) -> jax.Array:
+    def transition_quantile(self, previous: jax.Array, u: Any, uniforms: jax.Array) -> jax.Array:
         """The quantile function of xₜ given xₜ₋₁."""
-        return self._predict(previous) + self.scale * ndtri(uniform)
+        return self._predict(previous) + self.scale * ndtri(uniforms)
 
     def log_initial(self, x: jax.Array, u: Any) -> jax.Array:
         """log p(x₀)."""
@@ -207,13 +207,13 @@ class PoissonTracking:
         """A draw of xₜ that looks at yₜ, for the guided filter."""
         return draw_log_gamma(jnp.asarray(y + 1, jnp.result_type(previous, float)), key)
 
-    def initial_quantile(self, u: Any, uniform: jax.Array) -> jax.Array:
+    def initial_quantile(self, u: Any, uniforms: jax.Array) -> jax.Array:
         """The quantile function of x₀."""
-        return self.initial_mean + self.initial_scale * ndtri(uniform)
+        return self.initial_mean + self.initial_scale * ndtri(uniforms)
 
-    def transition_quantile(self, previous: jax.Array, u: Any, uniform: jax.Array) -> jax.Array:
+    def transition_quantile(self, previous: jax.Array, u: Any, uniforms: jax.Array) -> jax.Array:
         """The quantile function of xₜ given xₜ₋₁."""
-        return previous + self.scale * ndtri(uniform)
+        return previous + self.scale * ndtri(uniforms)
 
     def observation_moments(self, x: jax.Array, u: Any) -> tuple[jax.Array, jax.Array]:
         """The mean and variance of yₜ given xₜ."""
