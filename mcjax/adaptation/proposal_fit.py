@@ -18,6 +18,7 @@ _UNSETTLED = 2.0, 1.25
 _JUMPS = 0.1, 0.85  # their least and greatest share. The walks that remain serve where the mixture is thin
 _WHOLE = 0.05, 0.95  # the same for the weight of the whole
 _MOST_LOG_RATIO = 4.0  # of π / q from its mean, so that no few points take over the fit
+_FARTHEST = 100  # standard score, beyond which a point gains no weight
 _WIDENING = 1.3  # of a piece's covariance
 _WIDEST = 1e15  # keeps the squares of an improper density's spread inside float32
 
@@ -140,7 +141,8 @@ def _em(q: Students, memory: _Memory, xp: Any) -> Students:
     """One iteration for the pieces, leaning towards the tails.
 
     Where q is too thin, chains seldom arrive and then stick, and plain EM would keep it so. So points weigh
-    √(π / q), pieces are widened, and their weights are evened out by a square root.
+    √(π / q), pieces are widened, and their weights are evened out by a square root. A point also weighs
+    1 + its mean squared standard score in the whole, since the far ones decide the variances.
     """
     (depth, width), dimension = memory.moves.shape, q.means.shape[1]
     points = memory.points.reshape(-1, dimension)
@@ -153,7 +155,8 @@ def _em(q: Students, memory: _Memory, xp: Any) -> Students:
     num_moves, shares = shares @ memory.moves.ravel(), shares * xp.exp(ratios / 2)
     # A piece that few moves have reached would close in on those points, so it leans on the whole.
     whole, doubt = _components(q, slice(1)), xp.clip((dimension / (num_moves + 1)) ** 2, 1e-5, 1)
-    pieces = whole.refitted(xp, points, shares, doubt, _WIDENING)
+    distances = finite(xp, (whole.whitened(points)[0] ** 2).mean(1)).clip(0, _FARTHEST**2)
+    pieces = whole.refitted(xp, points, shares * (1 + distances), doubt, _WIDENING)
     weights = (1 - q.weights[0]) * pieces.weights**0.5 / (pieces.weights**0.5).sum()
     return _joined(whole, pieces._replace(weights=weights), xp)
 

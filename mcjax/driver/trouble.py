@@ -18,6 +18,7 @@ from mcjax.driver.result import Result
 _ORDER = (
     *("untuned", "collapsed", "inexact", "irreversible", "nonfinite", "diverged", "nonfinite_draws", "limit"),
     *("stuck", "exhausted", "unsettled", "retried", "disagree", "drift", "capped", "left_support", "few"),
+    "tail",
 )
 _SIDE_EFFECT = 5  # a flag that is this many times rarer than another is taken to follow from it
 _MANY_MOVES = 100  # by the typical chain, beside which a chain with none is not just unlucky

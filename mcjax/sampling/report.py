@@ -19,7 +19,8 @@ from mcjax.driver.precision import is_coarse
 from mcjax.driver.result import Result
 from mcjax.driver.review import reviewed
 from mcjax.driver.trail import Trail
-from mcjax.sampling import retrying, superchains
+from mcjax.mcmc.fitted_metropolis import FittedMetropolis
+from mcjax.sampling import retrying, superchains, tails
 
 _AT_A_WALL = "Such a wall wastes steps, but the draws are valid. To sample faster, use constraints=."
 _NUM_VALUES = 64  # of each quantity, which is plenty to tell its spread from the grid of floats
@@ -43,6 +44,8 @@ def evidence_of(
     floats = {name: leaf for name, leaf in named_leaves(result.draws).items() if leaf.dtype.kind == "f"}
     symptoms = trouble.flagged(result, _AT_A_WALL) + retrying.symptoms(result)
     symptoms += symptoms_of(floats, sketches) if floats else trouble.streamed(result)
+    if floats and isinstance(result.kernel, FittedMetropolis):
+        symptoms += tails.symptoms(floats)
     if superchain_size > 1:  # Single short chains differ, as some spend all of their draws in a tail.
         symptoms = [symptom for symptom in symptoms if symptom.kind != "disagree"]
         symptoms += superchains.symptoms(floats or _last_draws(result), superchain_size)

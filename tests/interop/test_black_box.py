@@ -49,6 +49,7 @@ def test_scales_far_apart_and_a_tight_correlation_need_no_help_even_in_float32_m
     assert "lp" not in result.to_arviz().sample_stats and not counts
 
 
+@pytest.mark.filterwarnings("ignore:Chains stick in a tail")  # as they may in b's, in so short a run
 def test_a_curved_and_bounded_density_of_a_dict():
     def logdensity(p):
         assert isinstance(p["a"], float) and p["b"].shape == (1,)
