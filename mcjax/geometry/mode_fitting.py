@@ -7,25 +7,28 @@ from mcjax.geometry.modes import Modes
 
 _POINTS, _TRIAL_MODES = 400, 6
 _MOST_TURNS, _PROGRESS = 100, 0.99  # a mode is done when a turn leaves this share of its loss
+_BY_MODE = ("basis", "prior", "rates", "weights")
 _STRAY = 25.0  # times the median squared residual: a point's weight is then halved
 
 
-def with_shares(layer: Modes, draws: Draws, num_scales: int) -> Modes:
-    """Whether each scale is the noise's is judged on a few modes."""
+def started(layer: Modes, draws: Draws, num_scales: int) -> Modes:
+    """With what a few modes show: whether each scale is the noise's, and rates for all to start from.
+
+    From rates of 0, the data's part of a soft mode's precision would be taken for the prior's.
+    """
     few = np.unique(np.linspace(0, len(layer.prior) // 2, _TRIAL_MODES, dtype=int))
-    trial = layer._replace(
-        **{name: getattr(layer, name)[..., few] for name in ("basis", "prior", "rates", "weights")}
-    )
+    trial = layer._replace(**{name: getattr(layer, name)[..., few] for name in _BY_MODE})
 
-    def loss(shares: np.ndarray) -> float:
-        misfits = fit(trial._replace(shares=shares), draws, num_scales).misfits(*draws)
-        return np.log(np.median(misfits, 1) + 1e-12).mean()
+    def loss(one: Modes) -> float:
+        return np.log(np.median(one.misfits(*draws), 1) + 1e-12).mean()
 
-    shares, least = layer.shares, loss(layer.shares)
+    best = fit(trial, draws, num_scales)
     for scale in range(1, 1 + num_scales):
-        if (other := loss(changed := np.where(np.arange(len(shares)) == scale, 1, shares))) < least:
-            shares, least = changed, other
-    return layer._replace(shares=shares)
+        shares = np.where(np.arange(len(best.shares)) == scale, 1, best.shares)
+        best = min(best, fit(trial._replace(shares=shares), draws, num_scales), key=loss)
+    rates = layer.rates.copy()
+    rates[1 : 1 + num_scales] = np.median(best.rates[1 : 1 + num_scales], 1)[:, None]
+    return layer._replace(shares=best.shares, rates=rates)
 
 
 def fit(layer: Modes, draws: Draws, num_scales: int) -> Modes:
@@ -40,9 +43,7 @@ def fit(layer: Modes, draws: Draws, num_scales: int) -> Modes:
         return layer._replace(prior=np.exp(rows[0]), rates=rates, weights=rows[1 + len(acting) :])
 
     # Where the data say little, these hold the prior's precision near 1 and the rates near 0.
-    ridge = np.array([4, 0.01, *[16] * 2 * num_scales, 1, 1, *[1e-3] * (1 + num_hubs), *[1] * num_hubs])[
-        :, None
-    ]
+    ridge = np.repeat([4, 0.01, 16, 1, 1e-3, 1], [1, 1, 2 * num_scales, 2, 1 + num_hubs, num_hubs])[:, None]
 
     def stepped(values: np.ndarray, damping: np.ndarray, modes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The next values, and the share of the loss that they leave."""

@@ -17,7 +17,8 @@ _IDLE = 0.1  # the sway on the stiffest modes under which a hub is no scale of t
 _MOST_NUMBERS, _FEWEST_MODES = 2**16, 64  # of a basis. Beyond, its products cost more than most densities
 _SPARE, _ITERATIONS = 16, 3  # of subspace iteration
 _STEP = 0.05  # along a mode, in the effects' sds
-_LEAST_GUESS = 0.3  # of the data's precision. From nearer 0, a fit of its logarithm is slow to leave
+_SHIFT, _ISOTROPIC = 0.5, 0.2  # of a scale, and how alike its effects on three directions must be
+_LEAST_GUESS = 0.01  # of the data's precision. From nearer 0, a fit of its logarithm is slow to leave
 _ALIKE = 4.0  # the ratio of sds within which effects share a unit, and so keep a prior that is round
 _FAR = 30.0  # sds from 0. Nearer effects are not centred, so that a prior's mean of 0 stays exact
 _REACH, _ENDLESS = 4.0, 1e6  # sds of a scale, over which a fit is to hold
@@ -72,8 +73,9 @@ def _along_modes(problem: Problem, effects: np.ndarray, scales: np.ndarray, loca
         blank = _stiffest(gradient, places(gradient, fitted.points, active)[0], fitted.points, effects, hubs)
     else:
         blank = _levels(fitted.points, effects, hubs)
-    layer = mode_fitting.fit(mode_fitting.with_shares(blank, fitted, count), fitted, count)
-    left, linear_left = (misfit(one, judged) for one in (layer, mode_fitting.fit(blank, fitted, 0)))
+    layer = mode_fitting.fit(mode_fitting.started(blank, fitted, count), fitted, count)
+    linear = mode_fitting.fit(blank._replace(stretch=0 * blank.stretch), fitted, 0)
+    left, linear_left = misfit(layer, judged), misfit(linear, judged)
     if not left < min(linear_left - PAYS * is_first, linear_left * _MOST_LEFT):
         return None
     moved = draws_at(gradient, _spread_out(layer, fitted.points))
@@ -117,7 +119,31 @@ def _stiffest(
         image = (changes * unit).T / (2 * _STEP) - trial  # less I, so that the other modes die out
     data, turn = (x[..., : -count - 1 : -1] for x in np.linalg.eigh((trial.T @ image + image.T @ trial) / 2))
     centre = np.where(is_effect & (np.abs(middle) > _FAR * sds), middle, 0)
-    return _unfitted(centre, unit, trial @ turn, points, hubs, _ENDLESS, data)
+    layer = _unfitted(centre, unit, trial @ turn, points, hubs, _ENDLESS, data)
+    return layer._replace(stretch=_stretch(gradient, some, layer))
+
+
+def _stretch(gradient: Gradient, some: np.ndarray, layer: Modes) -> np.ndarray:
+    """A centred prior's scale adds the same precision in every direction, and no other hub does."""
+    anywhere = np.random.default_rng(0).normal(size=len(layer.unit)) * layer.is_effect
+    modes = layer.basis[:, [len(layer.prior) // 8, -1]].T
+    moves = _STEP * np.vstack([modes, anywhere / np.linalg.norm(anywhere)]) * layer.unit
+
+    def precisions(hub: int, shift: float) -> np.ndarray:
+        rows = some + shift * (np.arange(len(layer.unit)) == hub)
+        return np.median(
+            [((gradient(row - moves) - gradient(row + moves)) * moves).sum(1) for row in rows], 0
+        )
+
+    stretch = np.zeros(len(layer.rates))
+    for index, hub in enumerate(layer.hubs[:_MOST_SCALES]):
+        below, above = np.diff([precisions(hub, shift) for shift in (-_SHIFT, 0, _SHIFT)], axis=0)
+        rate = (
+            np.log(above[1] / below[1]) / _SHIFT
+        )  # -2 for a log sd, -1 for a log variance, 1 for a precision
+        if abs(rate) < 2.5 and np.allclose(above, above[1], _ISOTROPIC, 0):
+            stretch[1 + index] = -np.round(rate) / 2 * layer.hub_unit[index]
+    return stretch
 
 
 def _levels(points: np.ndarray, effects: np.ndarray, hubs: np.ndarray) -> Modes:
@@ -127,7 +153,7 @@ def _levels(points: np.ndarray, effects: np.ndarray, hubs: np.ndarray) -> Modes:
     """
     axes = np.arange(len(points))[:, None] == effects
     centre, unit = np.median(points, 1) * axes.any(1), np.where(axes.any(1), _spreads(points), 1)
-    return _unfitted(centre, unit, 1.0 * axes, points, hubs, _REACH, np.zeros(len(effects)))
+    return _unfitted(centre, unit, 1.0 * axes, points, hubs, _REACH, np.full(len(effects), 0.5))
 
 
 def _unfitted(
@@ -142,7 +168,10 @@ def _unfitted(
     rates, weights = (np.zeros((rows + 2 * len(hubs), len(data))) for rows in (1, 3))
     rates[0] = np.log(np.maximum(data, _LEAST_GUESS))
     of_hubs = hubs.astype(np.int32), np.median(points[hubs], 1), _spreads(points[hubs]), np.array(reach)
-    return Modes(centre, unit, basis, *of_hubs, np.full(len(rates), 0.5), np.ones(len(data)), rates, weights)
+    of_features = np.full(len(rates), 0.5), np.zeros(len(rates))
+    return Modes(
+        centre, unit, basis.any(1), basis, *of_hubs, *of_features, np.ones(len(data)), rates, weights
+    )
 
 
 def _spread_out(layer: Modes, points: np.ndarray) -> np.ndarray:

@@ -21,10 +21,12 @@ def any_layer(seed, reach):
     generator, is_effect = np.random.default_rng(seed), ~np.isin(np.arange(8), [1, 4, 6])
     normal, basis = generator.normal, np.zeros((8, 3))
     basis[is_effect] = np.linalg.qr(normal(size=(5, 3)))[0]
-    effects = normal(size=8) * is_effect, np.exp(normal(size=8) * is_effect), basis
+    effects = normal(size=8) * is_effect, np.exp(normal(size=8) * is_effect), is_effect, basis
     hubs = np.array([4, 1]), normal(size=2), np.exp(normal(size=2) / 3), np.array(reach)
     shares, prior = generator.choice([0.5, 1], 5), np.exp(normal(size=3))
-    return Modes(*effects, *hubs, shares, prior, normal(size=(5, 3)) / 2, normal(size=(7, 3)))
+    return Modes(
+        *effects, *hubs, shares, normal(size=5) / 3, prior, normal(size=(5, 3)) / 2, normal(size=(7, 3))
+    )
 
 
 @jax.jit
@@ -102,6 +104,26 @@ def test_a_walks_innovations_become_standard_normal_far_from_the_draws(hubs):
 def short_walk():
     walk = Walk(60, 0.3)
     return walk, mcjax.learn_map(walk, walk.points)
+
+
+@pytest.mark.parametrize("power", [1, 0.5, -0.5], ids=["log sd", "log variance", "log precision"])
+def test_steps_under_a_centred_prior_are_mapped_exactly_down_its_neck(power):
+    walk = Walk(60, 0.1)
+    scale, effects = walk.order[1], walk.order[3:]
+
+    def logdensity(x):
+        log_sd = power * x[scale]
+        return walk(x.at[effects].set(x[effects] * jnp.exp(-log_sd)).at[scale].set(log_sd)) - 60 * log_sd
+
+    points = walk.points.copy()
+    points[..., effects] *= np.exp(points[..., [scale]])
+    points[..., scale] /= power
+    layer, free = mcjax.learn_map(logdensity, points).layers[0], np.zeros((63, 61))
+    free[walk.order[:3]], free[effects, 1:] = np.array([[3.5], [-9 / power], [0.2]]), np.eye(60)
+    mean, root = np.split(layer.forward(free)[0][effects] * np.exp(9), [1], 1)
+    true_mean, precision = walk.given(3.5, -9, 0.2)
+    np.testing.assert_allclose(mean[:, 0], true_mean, atol=0.01)
+    np.testing.assert_allclose((root - mean).T @ precision @ (root - mean), np.eye(60), atol=0.02)
 
 
 def test_a_long_walk_is_learned_from_fewer_gradients_than_a_probe_takes_and_can_be_stored():
