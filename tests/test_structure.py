@@ -43,6 +43,13 @@ def test_the_pins_allow_additions_alone(new, is_kept):
     assert pins.breaks({"f": old}, {"g": new}) == ["f is gone"]
 
 
+def test_a_new_option_is_pinned_beside_the_old_signature():
+    old, new = {"f": ["x"]}, {"f": ["x", "a=1"], "g": None}
+    both = pins.extended(old, new)
+    assert both == {"f": ["x"], "f+": ["x", "a=1"], "g": None} == pins.extended(both, new)
+    assert pins.breaks(both, new) == [] and len(pins.breaks(both, old | {"g": None})) == 1
+
+
 @pytest.mark.parametrize("module", surface.MODULES)
 def test_every_public_name_has_a_docstring_of_its_own(module):
     """The API reference is made of them. A dataclass or a named tuple without one gets its signature."""

@@ -64,11 +64,23 @@ def keeps(old: Entry, new: Entry) -> bool:
 
 
 def breaks(pinned: dict[str, Entry], now: dict[str, Entry]) -> list[str]:
+    pins = [(key.rstrip("+"), old) for key, old in pinned.items()]
     return [
         f"{name} was {old}, and is {now[name]}" if name in now else f"{name} is gone"
-        for name, old in pinned.items()
+        for name, old in pins
         if name not in now or not keeps(old, now[name])
     ]
+
+
+def extended(pinned: dict[str, Entry], now: dict[str, Entry]) -> dict[str, Entry]:
+    """No pin is ever edited. A signature that has grown is pinned again, under its name and a "+"."""
+    pins = dict(pinned)
+    for name, words in now.items():
+        key = name
+        while key in pins and pins[key] != words:
+            key += "+"
+        pins[key] = words
+    return pins
 
 
 def pinned() -> dict[str, Entry]:
@@ -77,7 +89,7 @@ def pinned() -> dict[str, Entry]:
 
 if __name__ == "__main__":
     now = current()
-    if PINS.exists() and (found := breaks(pinned(), now)):
+    if found := breaks(pinned(), now):
         sys.exit("\n".join(["These changes would break users' programs:", *found]))
-    lines = [f"{json.dumps(name)}: {json.dumps(words)}" for name, words in now.items()]
+    lines = [f"{json.dumps(name)}: {json.dumps(words)}" for name, words in extended(pinned(), now).items()]
     PINS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
