@@ -23,6 +23,7 @@ _ALIKE = 4.0  # the ratio of sds within which effects share a unit, and so keep 
 _FAR = 30.0  # sds from 0. Nearer effects are not centred, so that a prior's mean of 0 stays exact
 _REACH, _ENDLESS = 4.0, 1e6  # sds of a scale, over which a fit is to hold
 _MOST_LEFT = 0.6  # of a linear layer's misfit. The modes that are left out add the same noise to both
+_FAILS, _FEW = 20.0, 0.01  # times the usual misfit, and a share of the points
 _WIDER_COSTS = 1.3  # of the misfit at the draws
 
 Found = tuple[Modes, float] | None
@@ -58,8 +59,8 @@ def holds(layer: Layer | Modes, gradient: Gradient, points: np.ndarray) -> np.nd
     """The points on which a layer is judged. Modes may hold only near the scales at which they were found."""
     if isinstance(layer, Layer):
         return np.ones(points.shape[1], bool)
-    is_usual, misfits = _is_usual(points[layer.hubs]), layer.misfits(*draws_at(gradient, points)).sum(0)
-    return is_usual | (misfits < misfits[is_usual].max(initial=1))
+    usual, misfits = is_usual(points[layer.hubs]), layer.misfits(*draws_at(gradient, points)).sum(0)
+    return usual | (misfits < misfits[usual].max(initial=1))
 
 
 def _along_modes(problem: Problem, effects: np.ndarray, scales: np.ndarray, locations: np.ndarray) -> Found:
@@ -67,8 +68,8 @@ def _along_modes(problem: Problem, effects: np.ndarray, scales: np.ndarray, loca
     hubs, count = np.append(scales, locations), len(scales)
     if not (count and len(effects) and np.isfinite((draws := draws_at(gradient, points)).gradients).all()):
         return None
-    is_usual = _is_usual(points[hubs])
-    fitted, judged = draws.where(is_usual & ~held), draws.where(is_usual & held)
+    usual = is_usual(points[hubs])
+    fitted, judged = draws.where(usual & ~held), draws.where(usual & held)
     if is_first:
         blank = _stiffest(gradient, places(gradient, fitted.points, active)[0], fitted.points, effects, hubs)
     else:
@@ -77,6 +78,9 @@ def _along_modes(problem: Problem, effects: np.ndarray, scales: np.ndarray, loca
     linear = mode_fitting.fit(blank._replace(stretch=0 * blank.stretch), fitted, 0)
     left, linear_left = misfit(layer, judged), misfit(linear, judged)
     if not left < min(linear_left - PAYS * is_first, linear_left * _MOST_LEFT):
+        return None
+    # Where the modes fail, a chain is slower than it was without them. So let it come in first.
+    if is_first and (~usual & (layer.misfits(*draws).sum(0) > _FAILS * (left + 1))).mean() > _FEW:
         return None
     moved = draws_at(gradient, _spread_out(layer, fitted.points))
     wider = mode_fitting.fit(
@@ -197,6 +201,6 @@ def _is_alike(sds: np.ndarray) -> np.ndarray:
     return np.abs(np.log(sds / np.median(sds))) < np.log(_ALIKE)
 
 
-def _is_usual(rows: np.ndarray) -> np.ndarray:
+def is_usual(rows: np.ndarray) -> np.ndarray:
     """Whether each point is within reach of the middle. A few chains may be far out on a slow ridge."""
     return (np.abs(rows.T - np.median(rows, 1)) <= _REACH * _spreads(rows)).all(1)

@@ -13,14 +13,14 @@ from mcjax.adaptation.session import Session, WarmupResult
 from mcjax.compose.transformed import Pullback
 from mcjax.core import random
 from mcjax.core.kernel import LogDensity, differentiate
-from mcjax.core.pytree import PyTree, evolve
+from mcjax.core.pytree import PyTree, evolve, ravel, unravel_like
 from mcjax.core.tunable import setting, with_settings
 from mcjax.driver import trees
 from mcjax.driver.chains import nonfinite_starts
 from mcjax.driver.journal import Journal
 from mcjax.driver.program import Job
 from mcjax.driver.result import Result
-from mcjax.geometry import learned_map
+from mcjax.geometry import learned_map, strays
 from mcjax.geometry.learned_map import LearnedMap, on_host
 from mcjax.geometry.reparameterised import Reparameterised, ReparameterisedState
 from mcjax.sampling import retrying, thinning, tuning
@@ -109,7 +109,7 @@ class Warming:
             earlier, before = np.add(earlier, (state.num_steps, state.num_rescued)), self.map
             positions = self.session.chains.layout.fetch(state.position)
             self._move_in(lookout.map, earlier[0])
-            positions = on_host(self.map, on_host(before, positions), backwards=True)
+            positions = self._brought_in(on_host(self.map, on_host(before, positions), backwards=True))
             if nonfinite_starts(states := self.session.chains.initial_states(positions))[0]:
                 lookout.map, lookout.looks_left, states = before, 0, state.chains  # too much for float32
                 self._move_in(before, earlier[0])
@@ -117,6 +117,15 @@ class Warming:
         outcome = self.session.finish(state)
         num_steps, num_rescued = np.add(earlier, (outcome.num_steps, outcome.num_rescued)).tolist()
         return dataclasses.replace(outcome, num_steps=num_steps, num_rescued=num_rescued, map=self.map)
+
+    def _brought_in(self, positions: PyTree) -> PyTree:
+        chains, unravel = self.session.chains, unravel_like(jax.tree.map(lambda leaf: leaf[0], positions))
+
+        def levels(rows: np.ndarray) -> np.ndarray:
+            found = setting(chains.initial_states(unravel(rows)).state, "logdensity")
+            return np.full(len(rows), np.nan) if found is None else found
+
+        return unravel(strays.brought_in(self.map, ravel(positions, batch_axes=1), levels))
 
     def _until_learned(
         self, state: WarmupState, lookout: Lookout, journal: Journal | None, earlier: np.ndarray

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import mcjax
 from mcjax import testing
-from mcjax.geometry import learned_map, learning
+from mcjax.geometry import learned_map, learning, strays
 from mcjax.geometry.learned_map import LearnedMap
 from mcjax.geometry.modes import Modes
 
@@ -126,6 +126,7 @@ def test_steps_under_a_centred_prior_are_mapped_exactly_down_its_neck(power):
     np.testing.assert_allclose((root - mean).T @ precision @ (root - mean), np.eye(60), atol=0.02)
 
 
+@pytest.mark.study
 def test_a_long_walk_is_learned_from_fewer_gradients_than_a_probe_takes_and_can_be_stored():
     walk, counts = Walk(1000, 0.05), []
     gradient = jax.jit(jax.vmap(jax.grad(walk)))
@@ -141,6 +142,31 @@ def test_a_long_walk_is_learned_from_fewer_gradients_than_a_probe_takes_and_can_
     np.testing.assert_array_equal(restored(walk.points[0, 0]), learned(walk.points[0, 0]))
 
 
+def test_a_stray_chain_is_brought_in_unless_it_has_a_mode_of_its_own():
+    free = np.random.default_rng(0).normal(size=(64, 8))
+    free[:2, 4] = -12, 12
+
+    def levels(rows):
+        return np.logaddexp(-(rows[:, 4] ** 2) / 2, -5 - (rows[:, 4] - 12) ** 2 / 2)
+
+    moved = strays.brought_in(LearnedMap((any_layer(0, 1e6),)), free, levels)
+    assert np.argwhere(moved != free).tolist() == [[0, 1], [0, 4]]
+    assert moved[0, 4] == pytest.approx(np.median(free[:, 4]))
+
+
+@pytest.mark.study
+def test_modes_wait_for_chains_that_are_where_they_do_not_hold():
+    walk, _ = short_walk()
+    scale, points = walk.order[1], walk.points.copy()
+    points[1, :, scale] += 3
+
+    def bent(x):  # the walk near the other chains, and a much sharper one out there
+        return walk(x.at[walk.order[2]].add(-3 * jax.nn.sigmoid(20 * (x[scale] - 0.5))))
+
+    assert mcjax.learn_map(walk, points) and mcjax.learn_map(bent, walk.points)
+    assert not mcjax.learn_map(bent, points)
+
+
 def test_dense_couplings_that_no_scale_acts_on_are_left_to_the_metric():
     walk = Walk(60, 0.3)
     mean, precision = walk.given(3, np.log(0.3), 0)
@@ -149,6 +175,7 @@ def test_dense_couplings_that_no_scale_acts_on_are_left_to_the_metric():
     )
 
 
+@pytest.mark.study_but_one
 def test_sample_reaches_the_neck_of_a_walk_that_the_data_hardly_show(dtype):
     """Its log sd has an exponential tail, by quadrature over both scales."""
     walk, (sds, noises) = Walk(80, 0.03), (np.linspace(-20, 1, 200), np.linspace(-0.7, 0.7, 50))
