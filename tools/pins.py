@@ -80,7 +80,7 @@ def extended(pinned: dict[str, Entry], now: dict[str, Entry]) -> dict[str, Entry
         while key in pins and pins[key] != words:
             key += "+"
         pins[key] = words
-    return pins
+    return {key: words for key, words in pins.items() if key not in pinned} | pinned
 
 
 def pinned() -> dict[str, Entry]:

@@ -63,18 +63,19 @@ class Advice(NamedTuple):
     unsettled: Any = False
     """At a window's end: all is not well, but go on. If it is the last window, the caller is warned."""
 
-    def then(self, later: "Advice") -> "Advice":
-        """Both pieces of advice as one. Where they differ, `later` holds."""
-        return Advice(
-            self.settings | later.settings,
-            self.repeat | later.repeat,
-            self.restart | later.restart,
-            self.provisional | later.provisional,
-            self.sources if later.sources is None else later.sources,
-            self.log_paces if later.log_paces is None else later.log_paces,
-            self.enough | later.enough,
-            self.unsettled | later.unsettled,
-        )
+
+def merged(earlier: Advice, later: Advice) -> Advice:
+    """Both pieces of advice as one. Where they differ, `later` holds."""
+    return Advice(
+        earlier.settings | later.settings,
+        earlier.repeat | later.repeat,
+        earlier.restart | later.restart,
+        earlier.provisional | later.provisional,
+        earlier.sources if later.sources is None else later.sources,
+        earlier.log_paces if later.log_paces is None else later.log_paces,
+        earlier.enough | later.enough,
+        earlier.unsettled | later.unsettled,
+    )
 
 
 class _kept_on_host(cached_property[Any]):

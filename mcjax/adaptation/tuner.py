@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mcjax.adaptation.rule import Advice, Chains, Rule, Stage
+from mcjax.adaptation.rule import Advice, Chains, Rule, Stage, merged
 from mcjax.core.kernel import _Adopted
 from mcjax.core.metric import Metric
 from mcjax.core.pytree import PyTree, select
@@ -242,4 +242,7 @@ def _checked(answer: Any, rule: Rule, chains: Chains) -> tuple[PyTree, Settings 
 
 def _take(chains: Chains, advice: Settings | Advice) -> None:
     advice = advice if isinstance(advice, Advice) else Advice(advice)
-    chains.kernel, chains.advice = with_settings(chains.kernel, advice.settings), chains.advice.then(advice)
+    chains.kernel, chains.advice = (
+        with_settings(chains.kernel, advice.settings),
+        merged(chains.advice, advice),
+    )
