@@ -1,10 +1,14 @@
 """Settings shared by the tests and the doctests."""
 
+import gc
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
+
+gc.set_threshold(50_000, 20, 100)  # tracing makes millions of objects, and few cycles
 
 settings.register_profile(
     "mcjax",
@@ -15,6 +19,17 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("mcjax")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`study_but_one` makes a study of every case of a parametrised test but its first."""
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("study_but_one"):
+            if (function := item.nodeid.partition("[")[0]) in seen:
+                item.add_marker("study")
+            seen.add(function)
 
 
 @pytest.fixture

@@ -19,6 +19,7 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run_without_warnings(page, tmp_path, monkeypatch, float32):
     monkeypatch.chdir(tmp_path)

@@ -20,6 +20,7 @@ def spread_out(p):
     return log_gamma(p["a"] / 50) - jnp.sum((p["b"] / SCALES) ** 2) / 2 - (p["c"] * 100) ** 2 / 2
 
 
+@pytest.mark.study
 def test_each_part_gets_its_own_tuning():
     sometimes = Mixture(
         Block(mcjax.MALA(spread_out, 1.0), "c"),
@@ -44,6 +45,7 @@ def test_each_part_gets_its_own_tuning():
     assert_mean(state.position["a"] / 50, special.digamma(3))
 
 
+@pytest.mark.study
 def test_orions_masses_by_tempering_from_one_start(float32):
     orion = Orion()
     kernel = mcjax.ParallelTempering(RandomWalk(orion.logdensity, 0.1), np.linspace(1, 0.02, 5))

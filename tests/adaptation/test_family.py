@@ -29,6 +29,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("name", KERNELS)
 def test_the_tuned_kernel_meets_its_target_and_spans_the_scales(name):
     kernel, target = KERNELS[name]

@@ -41,6 +41,7 @@ class Spy(Rule):
         return memory, {}
 
 
+@pytest.mark.study_but_one
 def test_laps_is_unadjusted_and_then_exact_and_needs_few_gradients(dtype):
     spy = Spy()
     tuned = mcjax.warmup(mcjax.MAMS(mixed, 1.0, 1), STARTS, 0, rules=[LAPS(), Rescue(), spy])
@@ -51,6 +52,7 @@ def test_laps_is_unadjusted_and_then_exact_and_needs_few_gradients(dtype):
     assert_gammas(np.linalg.solve(MIXING, tuned.positions.T).T)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("kernel", "rule", "unmix"),
     [

@@ -74,6 +74,7 @@ ROLES = {
 }
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("role", ROLES)
 def test_a_step_size_and_a_metric_are_tuned_in_any_role(role):
     build, own_info = ROLES[role]
@@ -93,6 +94,7 @@ def test_a_bare_named_tuple_with_a_dict_for_info_is_tuned():
     assert 2 / np.pi * np.arctan(100 / tuned.kernel.step_size) == pytest.approx(0.44, abs=0.03)
 
 
+@pytest.mark.study
 def test_sample_takes_any_kernel_with_constraints_and_resumes_it(tmp_path, float32):
     def logdensity(x):
         return 2 * jnp.log(x["rate"]) - x["rate"] - (x["shift"] / 100 - x["rate"]) ** 2 / 2
@@ -115,6 +117,7 @@ def test_sample_takes_any_kernel_with_constraints_and_resumes_it(tmp_path, float
     Problem(None, 3, 3).assert_matches(longer.draws["rate"], least_ess=2000)
 
 
+@pytest.mark.study
 def test_an_smc_move_is_tuned_from_far_off(float32):
     def loglikelihood(x):
         return jnp.sum(40 * x - 10 * jnp.exp(x))

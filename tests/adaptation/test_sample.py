@@ -28,6 +28,7 @@ HARD = {
 }
 
 
+@pytest.mark.study_but_one
 @rare_divergences
 @pytest.mark.parametrize("name", HARD)
 @pytest.mark.parametrize("base", [log_gamma, student])
@@ -53,6 +54,7 @@ def test_hard_geometry_in_float32(float32):
     problem.assert_matches(draws, least_ess=4000)
 
 
+@pytest.mark.study_but_one
 @rare_divergences
 @pytest.mark.parametrize(("num_chains", "num_draws"), [(1, 3000), (8, 500), (10_000, 5)])
 def test_any_number_of_chains(num_chains, num_draws):
@@ -62,6 +64,7 @@ def test_any_number_of_chains(num_chains, num_draws):
     problem.assert_matches(result.draws, least_ess=600)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(("method", "kind"), [("mala", mcjax.MALA), ("random_walk", mcjax.RandomWalk)])
 def test_method_overrides_the_choice(method, kind):
     problem = mixed(log_gamma, np.array([[1.0, 0], [90, 10]]))
@@ -70,6 +73,7 @@ def test_method_overrides_the_choice(method, kind):
     problem.assert_matches(result.draws, least_ess=2000)
 
 
+@pytest.mark.study
 def test_ten_thousand_dimensions():
     problem = mixed(normal, np.logspace(-2, 2, 10_000))
     result = mcjax.sample(
@@ -79,6 +83,7 @@ def test_ten_thousand_dimensions():
     problem.assert_matches(result.draws, least_ess=400)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("rank", "decades", "kind"), [(0, 2, Diagonal), (3, 2, LowRank), (3, -2, LowRank), (80, 2, Dense)]
 )
@@ -93,6 +98,7 @@ def test_the_metric_follows_the_evidence(rank, decades, kind):
     problem.assert_matches(result.draws, least_ess=2000)
 
 
+@pytest.mark.study
 @rare_divergences
 def test_constrained_draws_follow_their_natural_densities():
     alpha, eta = np.array([2.0, 5.0, 1.5]), 2.5
@@ -139,6 +145,7 @@ def two_modes(log_weight, widths, x):
     return jax.nn.logsumexp(first + others + jnp.array([0, log_weight]))
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(("log_weight", "widths"), [(0.0, [1, 1]), (-4.0, [1, 1]), (0.0, [1, 20])])
 def test_a_mode_with_real_mass_is_kept_and_reported(log_weight, widths):
     with pytest.warns(mcjax.SamplingWarning) as caught:
@@ -175,6 +182,7 @@ def test_an_index_out_of_range_is_reported():
     assert any("index out of range" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.study
 def test_nan_regions_poison_neither_starts_nor_tuning():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -15,6 +15,7 @@ MIXING = SCALES[:, None] * np.linalg.cholesky(0.2 * np.eye(8) + 0.8)
 STARTS = np.random.default_rng(0).uniform(-1, 1, (64, 8))
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore:.*diverged:mcjax.SamplingWarning")
 @pytest.mark.parametrize(
     ("make", "options", "low", "high"),
@@ -45,6 +46,7 @@ def test_the_trajectory_spans_the_widest_direction_when_the_metric_is_kept():
     assert 0.9 < tuned.step_size * (1 - tuned.jitter / 2) * tuned.num_leapfrog / 10 < 1.9
 
 
+@pytest.mark.study
 def test_warm_up_is_a_pure_kernel_that_freezes(float32):
     problem = mixed(log_gamma, MIXING)
     warm = Warmup(mcjax.HMC(problem.logdensity, 0.5, 1), num_steps=100)

@@ -48,6 +48,7 @@ def flips(errors, kind=PseudoMarginal):
     return Cycle(flip(lambda x: jnp.log(jnp.asarray(LAW))[x]), kind(flip(estimate)))
 
 
+@pytest.mark.study
 def test_an_exact_kernel_biases_the_chain_only_if_the_error_depends_on_what_it_moves():
     assert chance_of_one(CONSTANT) == pytest.approx(LAW[1])
     assert abs(chance_of_one(VARYING) - LAW[1]) > 0.05

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import special
 
 import mcjax
@@ -29,6 +30,7 @@ def logdensity(p):
     )
 
 
+@pytest.mark.study
 def test_each_set_has_its_known_law(float32):
     entries = {
         "covariance": (c.Covariance(), np.diag(UNITS**2)),

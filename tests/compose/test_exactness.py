@@ -24,6 +24,7 @@ def test_a_cycle_of_continuous_discrete_exact_and_plain_parts_keeps_the_target()
     assert_passed(check_invariance(kernel, problems.draw_mixed, 0, num_chains=10_000, num_steps=5))
 
 
+@pytest.mark.study
 def test_momenta_and_cached_gradients_survive_other_parts_moves():
     """Each part's gradient and density go stale whenever another moves; its momentum must not."""
     underdamped = mcjax.UnderdampedLangevin(chain, 0.5, friction=0.1)
@@ -101,6 +102,7 @@ def _annealed_replicas():
     return mcjax.SimulatedAnnealing.geometric(replicas, 1, 1.01)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("build", [_blocks, _excursions, _annealed_replicas])
 def test_the_protocol_holds_in_float32_beside_float64_settings(build):
     start = {"a": np.float32(1), "b": [1, 0], "k": 2}

@@ -24,6 +24,7 @@ def ladder(width, kind=ParallelTempering, betas=BETAS, **options):
     return kind(walk, betas, settings={"scale": 1.2 / np.sqrt(betas)}, **options)
 
 
+@pytest.mark.study
 def test_round_trips_do_not_vouch_for_the_weights(float32):
     with pytest.warns(SamplingWarning, match="unreliable, despite .* round trips") as caught:
         result = mcjax.run(ladder(0.05), STARTS, 0, num_draws=1500)
@@ -56,6 +57,7 @@ def test_sample_asks_a_callers_ladder_too(float32):
         )
 
 
+@pytest.mark.study
 def test_simulated_tempering_is_checked_too(float32):
     log_weights = 1.5 * np.log(BETAS) + 3.3 * BETAS  # those of the wide mode alone
     with pytest.warns(SamplingWarning, match="weights are unreliable"):

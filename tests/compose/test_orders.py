@@ -42,6 +42,7 @@ CASES = {
 }
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("name", CASES)
 def test_transition_matrix(name):
     kernel, matrix = CASES[name]

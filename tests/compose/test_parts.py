@@ -62,6 +62,7 @@ def test_only_the_part_that_ran_reports_trouble():
     np.testing.assert_array_equal(result.draws, np.cumsum(result.info.chosen == 0, axis=1))
 
 
+@pytest.mark.study
 def test_pseudo_marginal_parts_share_their_estimate():
     short, long = (PseudoMarginal(RandomWalk(noisy_log_gamma, scale)) for scale in (0.7, 1.5))
     state, _ = advance(Cycle(short, Block(long, slice(None))), np.ones((4000, 1)), 150)

@@ -44,6 +44,7 @@ def starts(count):
     return {"model": [0] * count, "parameters": (np.full(count, 0.5), np.full((count, 2), 99.0))}
 
 
+@pytest.mark.study
 def test_the_toy_problem(float32):
     def height(angle, r):
         return 3 * r * math.exp(-((3 * r * math.cos(angle) - 1.5) ** 2 + (r * math.sin(angle) - 1) ** 2) / 8)
@@ -59,6 +60,7 @@ def test_the_toy_problem(float32):
     assert not draws["parameters"][1][first].any()
 
 
+@pytest.mark.study
 def test_births_and_deaths_among_nested_models_are_reversible():
     """The middle model has two jumps and the others one; the first has no parameters at all."""
     masses = np.array([0.2, 0.3, 0.5])
@@ -86,6 +88,7 @@ def test_births_and_deaths_among_nested_models_are_reversible():
     assert_passed(check_reversibility(kernel, draw_exact, 0, num_chains=20_000))
 
 
+@pytest.mark.study
 def test_jumps_respect_the_bounds_that_kernels_hold():
     """The interval (0, 1) has mass 1, and the positive quarter of a normal π / 2."""
     # Its density takes the whole vector, and its bounds the block alone.
@@ -111,6 +114,7 @@ def test_the_protocol_holds():
     assert_passed(check_kernel(toy(), position, 0, num_steps=10))
 
 
+@pytest.mark.study
 def test_tempering_flattens_the_models_probabilities():
     models = [lambda x: 0.0, lambda x: norm.logpdf(x, 0, 0.5).sum() + 1]
     kernel = mcjax.ParallelTempering(ReversibleJump(models, [Jump.append(0, NORMAL)]), [1, 0.5])

@@ -36,6 +36,7 @@ def on_ladder(kernel):
     return init
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("swaps", ["even_odd", "random_pair"])
 def test_every_level_keeps_its_law(swaps):
     if swaps == "even_odd":
@@ -99,6 +100,7 @@ def test_even_odd_swaps_make_a_round_trip_every_two_steps_if_all_are_accepted():
     assert state.round_trips.tolist() == [21]
 
 
+@pytest.mark.study
 def test_an_estimate_changes_levels_with_its_position():
     kernel = ParallelTempering(mcjax.PseudoMarginal(RandomWalk(noisy_log_gamma, 1.5)), [1, 0.4])
 
@@ -115,6 +117,7 @@ def test_an_estimate_changes_levels_with_its_position():
     np.testing.assert_array_equal(keys[:, 1:][swapped_and_stayed], keys[:, :-1, ::-1][swapped_and_stayed])
 
 
+@pytest.mark.study
 def test_the_cold_replica_shares_its_estimate_with_other_parts():
     walk = mcjax.PseudoMarginal(RandomWalk(noisy_log_gamma, 1.5))
     state, (_, info) = advance(mcjax.Cycle(walk, ParallelTempering(walk, [1, 0.4])), np.ones(200), 3)
@@ -135,6 +138,7 @@ def test_a_tempered_ensemble_keeps_each_walkers_law_at_every_level():
     assert_mean(state.replicas.position.mean(2), special.digamma(shapes) - np.log(rates))
 
 
+@pytest.mark.study
 def test_the_reference_follows_a_change_of_variables():
     betas = np.array([1, 0.5, 0])
     inner = mcjax.EllipticalSlice(lambda x: 2 * jnp.log(x) - x, mean=1.0, metric=[4.0])

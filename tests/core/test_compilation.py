@@ -256,6 +256,7 @@ CENTRES = {
 }
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("entry", CENTRES)
 def test_every_entry_point_follows_data_changed_in_place(entry, float32):
     data = np.zeros(1)
@@ -346,6 +347,7 @@ def test_keys_and_strings_are_refused_as_numbers():
             slope(lambda x, value=value: value)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("saves", [False, True])
 def test_a_troubled_run_leaves_jax_no_copy_of_the_data(saves, tmp_path, float32):
     """JAX would reuse it for the changed array, and in float64 too. Nor may it wait for the collector."""

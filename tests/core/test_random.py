@@ -54,6 +54,7 @@ SEEDS += [
 ]
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("offset", [0, 7])
 def test_a_seed_is_the_key_that_jax_makes_of_it(dtype, offset):
     with setting("jax_random_seed_offset", offset):
@@ -69,6 +70,7 @@ def test_a_seed_too_long_for_jax_means_its_low_bits(seed, low_bits):
     np.testing.assert_array_equal(random.key_words(seed), jax.random.key_data(jax.random.key(low_bits)))
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("partitionable", [True, False])
 @pytest.mark.parametrize("generator", ["threefry2x32", "rbg", "unsafe_rbg"])
 def test_the_three_forms_of_a_key_agree_under_every_generator(generator, partitionable):

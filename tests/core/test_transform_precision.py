@@ -171,6 +171,7 @@ def test_a_covariance_factor_is_inverted_where_its_squares_would_overflow_or_van
     np.testing.assert_allclose(computed(c.CovarianceCholesky(), free)[-1], free, rtol=FEW)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("constraint", "size"),
     [(c.Correlation(), 3), (c.PositiveOrdered(), 3), (c.SumToZero(), 3), (c.UnitVector(), 900)],

@@ -59,6 +59,7 @@ def examined(name):
     return examine
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("name", CASES)
 @given(free=arrays(float, 6, elements=st.floats(-3, 3)))
 def test_a_constraint_is_a_bijection_with_the_jacobian_it_claims(name, free):

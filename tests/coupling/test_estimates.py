@@ -104,6 +104,7 @@ def test_the_pilot_sees_past_early_meetings():
     assert estimate.burn_in > finite.mixing_time(trap, tolerance=0.05, initial=0)
 
 
+@pytest.mark.study
 def test_hmc_in_float32(float32):
     kernel = mcjax.HMC(lambda x: log_gamma(x).sum(), 0.2, 4, jitter=0.3)
     estimate = unbiased(

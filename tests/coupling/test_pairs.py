@@ -92,6 +92,7 @@ def test_random_walk_on_a_pytree(float32):
     assert assert_coupling(kernel, alone, x, y) > 0.1
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("steps", "name"), [("uniform", "reflection"), ("uniform", "maximal"), ("student_t", "reflection")]
 )
@@ -138,6 +139,7 @@ def barker_step(x, rng):
     return metropolis(x, y, rng, np.log((1 + np.exp(-there)) / (1 + np.exp(-back))).sum(1))
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("name", [None, "maximal"])
 def test_barker(name):
     assert assert_coupling(WithCoupling(mcjax.Barker(skewed, 0.9, metric=METRIC), name), barker_step) > 0.1
@@ -222,6 +224,7 @@ def test_a_walk_joins_hmc_only_where_none_is():
     assert [type(part) for part in Coupled(mapped).kernel.kernel.kernels] == [mcjax.NUTS, mcjax.RandomWalk]
 
 
+@pytest.mark.study
 def test_coupled_nuts_keeps_the_target_in_each_chain_and_meets():
     """From exact, independent starts: exp(x₀) is Gamma(2), and x₁ − x₀/2 is N(0, ½)."""
     rng, coupled = np.random.default_rng(0), Coupled(mcjax.NUTS(skewed, 0.5, max_depth=3))
@@ -337,6 +340,7 @@ def quadratic(x):
     return x[0] * x[1] + x[0] - x[0] ** 2 - 0.6 * x[1] ** 2
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("options", [{"lower": -0.5}, {"blocks": [[1], [0]]}], ids=["box", "blocks"])
 def test_gaussian_conditionals(options):
     def alone(x, rng):

@@ -37,6 +37,7 @@ def weigh(mass, count, dimension, centre=8.0, width=0.2, seed=0):
     return modes, modes and (modes.shares + modes.shifts)[np.unique(modes.regions[narrow])].sum()
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("dimension", [2, 20])
 def test_the_density_gives_the_weight_whatever_the_draws_hold(float32, dimension):
     for centre, width in [(8.0, 0.2), (1.3, 0.01)]:  # apart, and a spike on a slab
@@ -67,6 +68,7 @@ def curved(kind, x):
     )
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("kind", range(3), ids=["funnel", "banana", "cauchy"])
 def test_one_awkward_mode_raises_no_alarm(float32, kind):
     for seed in range(20):

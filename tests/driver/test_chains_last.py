@@ -126,11 +126,13 @@ def _compile_quickly():
     jax.config.update("jax_disable_most_optimizations", before)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("name", PIECES)
 def test_each_piece_gives_the_same_values_and_is_batched_alike(name):
     assert_agrees(lambda x: marked(PIECES[name](x)), points())
 
 
+@pytest.mark.study
 @settings(max_examples=12)
 @given(st.lists(st.sampled_from(list(PIECES)), min_size=2, max_size=4), st.sampled_from([1, 3, 8]))
 def test_strings_of_pieces_agree(names, size):

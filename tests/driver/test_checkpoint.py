@@ -55,6 +55,7 @@ def committed_draws(path):
         return 0
 
 
+@pytest.mark.study
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 def test_kills_and_ctrl_c_at_random_moments_lose_nothing(tmp_path):
     path, rng, expected = tmp_path / "run", np.random.default_rng(0), long_run(None, 100_000)

@@ -38,6 +38,7 @@ def assert_same(folder, process, expected):
     return found["sampled"]
 
 
+@pytest.mark.study
 def test_four_devices_match_one(tmp_path, on_one_device):
     output(child("spread", tmp_path, 0, 0))
     assert_same(tmp_path, 0, on_one_device)

@@ -38,6 +38,7 @@ def separable(b):
     return jax.nn.log_sigmoid(np.sign(DESIGN @ [1, -1]) * (DESIGN @ b)).sum()
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("logdensity", "position", "method", "options", "where"),
     [
@@ -59,6 +60,7 @@ def test_an_improper_density_is_called_improper(logdensity, position, method, op
     assert "step size" not in message and "float" not in message
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("logdensity", "options"),
     [
@@ -117,6 +119,7 @@ def test_jumps_and_a_noisy_estimate_are_not_rounding(float32):
     assert not said(mcjax.run, noisy, starts)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("options", [{}, {"record": lambda state, info: state.position[0]}])
 def test_a_posterior_narrower_than_the_grid_is_found(options, dtype):
     centre = np.array([0, 0.5 / np.finfo(dtype).eps])
@@ -125,6 +128,7 @@ def test_a_posterior_narrower_than_the_grid_is_found(options, dtype):
     assert ("jax_enable_x64" in message) == (dtype == np.float32)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("options", [{}, {"stream": mcjax.Stream()}])
 def test_the_natural_scale_can_be_the_coarse_one(options, float32):
     box = constraints.Interval(1e6, 1e6 + 0.5)
@@ -137,6 +141,7 @@ def test_a_coordinate_that_never_moves_is_found_without_draws():
     assert message.startswith("Chains never move in x[0], x[1]")
 
 
+@pytest.mark.study
 def test_constants_are_no_fault(float32):
     def near_identity(factor):  # Its last diagonal entry is 1 to within a few floats.
         return -((factor[1, 0] / 3e-4) ** 2) / 2

@@ -27,6 +27,7 @@ def result():
     return mcjax.run(kernel, {"mean": np.zeros(3)}, 0, num_draws=50)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("batch_bytes", [1, 2000, 2**24])
 def test_the_groups_do_not_depend_on_the_batches(result, batch_bytes, monkeypatch):
     monkeypatch.setattr(batches, "_BATCH_BYTES", batch_bytes)

@@ -141,6 +141,7 @@ def said(**options):
     return result, "".join(str(warning.message) for warning in caught)
 
 
+@pytest.mark.study
 def test_sample_names_the_neck_first_and_again_after_resuming(tmp_path, monkeypatch, float32):
     with monkeypatch.context() as patch:
         patch.setattr(neck, "_FEWEST_POINTS", np.inf)
@@ -167,5 +168,6 @@ def test_sample_names_the_neck_first_and_again_after_resuming(tmp_path, monkeypa
     assert said(checkpoint=tmp_path)[1] == said(checkpoint=tmp_path)[1] == message
 
 
+@pytest.mark.study
 def test_a_run_that_keeps_no_draws_is_checked_too():
     assert said(stream=mcjax.Stream())[1].startswith("The draws miss a neck in the lower tail of scale,")

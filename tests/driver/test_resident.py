@@ -34,6 +34,7 @@ def assert_close(found, expected, rtol=1e-7):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=rtol, atol=1e-9), found, expected)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "kernel", [mcjax.HMC(log_gamma, 0.3, 3), mcjax.NUTS(log_gamma, 0.3)], ids=["HMC", "NUTS"]
 )
@@ -50,6 +51,7 @@ def test_a_run_is_that_of_one_cpu_even_in_batches(kernel, to_gpu, monkeypatch):
     assert_close(run(), expected)
 
 
+@pytest.mark.study
 def test_warm_up_is_that_of_one_cpu_through_a_change_of_metric(to_gpu):
     along = np.ones(66) / 66**0.5
     kernel = mcjax.HMC(lambda x: -(x @ x - 0.99 * (along @ x) ** 2) / 2 + 0.1 * jnp.sin(x).sum(), 0.3, 1)
@@ -63,6 +65,7 @@ def test_warm_up_is_that_of_one_cpu_through_a_change_of_metric(to_gpu):
     assert_close(*tuned, rtol=1e-4)
 
 
+@pytest.mark.study
 def test_a_centred_model_still_gets_its_map(to_gpu, float32):
     to_gpu()
     result = test_coordinates.sample()
@@ -70,6 +73,7 @@ def test_a_centred_model_still_gets_its_map(to_gpu, float32):
     test_coordinates.assert_right(result.draws["tau"])
 
 
+@pytest.mark.study
 def test_a_divergence_is_found_and_taken_again_as_on_one_cpu(to_gpu):
     target = test_retrying.density(2.5, stiffness=250.0)
     expected = test_retrying.advanced(retrying.RetryingChains, target, [900])
@@ -78,6 +82,7 @@ def test_a_divergence_is_found_and_taken_again_as_on_one_cpu(to_gpu):
     assert_close(test_retrying.advanced(retrying.RetryingChains, target, [900]), expected)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     "kernel",
     [mcjax.HMC(log_gamma, 0.3, 5), mcjax.Repeat(mcjax.MALA(log_gamma, 0.3), 3), mcjax.NUTS(log_gamma, 0.3)],
@@ -175,6 +180,7 @@ def test_a_sketch_finds_what_a_pass_over_the_draws_finds():
         assert kind in [symptom.kind for symptom in found] if kind else not found
 
 
+@pytest.mark.study
 def test_a_neck_is_seen_from_within_the_blocks(to_gpu, float32):
     to_gpu()
     with pytest.warns(mcjax.SamplingWarning, match="miss a neck in the lower tail of tau"):

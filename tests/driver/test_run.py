@@ -20,6 +20,7 @@ MALA = mcjax.MALA(skewed, 0.3)
 STARTS = np.random.default_rng(0).normal(size=(150, 2))
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     "kernel", [MALA, mcjax.NUTS(skewed, 0.2, metric=METRIC)], ids=["lockstep", "own pace"]
 )
@@ -102,6 +103,7 @@ def test_every_form_of_input_gives_the_same_draws():
         )
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     "make", [mcjax.RandomWalk, mcjax.MALA, mcjax.NUTS, lambda *a, **k: mcjax.HMC(*a, 3, **k)]
 )

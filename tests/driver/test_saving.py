@@ -48,6 +48,7 @@ def test_streamed_statistics_come_back(record, tmp_path, float32):
     assert_same(mcjax.load(tmp_path), result)
 
 
+@pytest.mark.study
 def test_one_of_many_traced_fits_is_saved(tmp_path):
     def fit(key):
         return mcjax.sample(lambda x: -(x**2), 0.0, key, method="mala", num_chains=4, num_draws=8, rules=[])

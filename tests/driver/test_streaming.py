@@ -71,6 +71,7 @@ def test_the_streamed_error_is_the_true_one():
     assert "x[1]" in str(result.summary())
 
 
+@pytest.mark.study
 def test_float32_stays_accurate_over_ten_million_steps(float32):
     def sawtooth(count, info):
         return 1000 + (count % 1000).astype(np.float32) / 1024 + (count > 5_000_000)

@@ -100,6 +100,7 @@ def test_a_series_takes_logarithmically_many_levels_in_any_order():
     assert len(Made("series", 1000, 0).plan.levels) == 10
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("kind", ["independent", "pairs", "band"])
 def test_compiled_maps_agree_with_the_host_under_nested_vmaps(kind, dtype):
     made = Made(kind, 21, 0)

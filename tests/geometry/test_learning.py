@@ -39,6 +39,7 @@ def misfit_at(learned, logdensity, hubs):
     return learned.layers[0].misfits(points, gradients).sum(0).mean()
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("name", SCALES)
 def test_any_way_to_write_a_scale_is_found_in_any_order_and_holds_deep_in_the_neck(name):
     (link, neck), order = SCALES[name], np.random.default_rng(3).permutation(N + 4)
@@ -57,6 +58,7 @@ def test_any_way_to_write_a_scale_is_found_in_any_order_and_holds_deep_in_the_ne
     assert misfit_at(learned, logdensity, {order[0]: neck}) < 1e-4
 
 
+@pytest.mark.study
 def test_skewed_coordinates_beside_a_funnel_are_straightened_and_normal_ones_are_left():
     generator, shape = np.random.default_rng(4), (16, 75)
     scale, signs = 2 * generator.normal(size=(*shape, 1)), np.array([1, -1])
@@ -125,6 +127,7 @@ def counts(x):
     )
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("logdensity", "dimension", "hubs", "limit"),
     [
@@ -143,6 +146,7 @@ def test_groups_series_and_skewed_likelihoods(logdensity, dimension, hubs, limit
     assert misfit_at(learned, logdensity, hubs) < limit
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("name", SCALES)
 def test_effects_that_the_data_tie_densely_are_mapped_by_their_prior(name):
     (link, neck), rng = SCALES[name], np.random.default_rng(4)
@@ -161,6 +165,7 @@ def test_effects_that_the_data_tie_densely_are_mapped_by_their_prior(name):
     assert misfit_at(learned, logdensity, {0: neck}) < 0.1
 
 
+@pytest.mark.study
 def test_overflow_down_a_neck_is_a_divergence_and_a_nan_near_the_draws_is_the_densitys():
     def funnel(x):
         return norm.logpdf(x[0]) + norm.logpdf(x[1:], 1, jnp.exp(x[0])).sum()
@@ -271,6 +276,7 @@ def funnel_map():
     return mcjax.learn_map(funnel, {"scale": scales, "effects": cloud(4, 0.5) * np.exp(scales)[..., None]})
 
 
+@pytest.mark.study
 def test_any_kernel_under_a_map_keeps_the_target(dtype):
     inner = mcjax.MALA(funnel, 0.3) if dtype == np.float32 else mcjax.RandomWalk(funnel, 0.8)
     kernel = mcjax.Reparameterised(inner, funnel_map())
@@ -290,6 +296,7 @@ def test_a_map_that_forgets_its_jacobian_is_caught():
     assert not testing.check_invariance(kernel, draw_funnel, 0, num_chains=10_000).passed
 
 
+@pytest.mark.study
 def test_the_wrapper_keeps_the_protocol_and_is_tuned_in_the_new_coordinates():
     kernel, start = (
         mcjax.Reparameterised(mcjax.HMC(funnel, 0.1, 2), funnel_map()),

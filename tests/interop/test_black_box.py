@@ -182,6 +182,7 @@ def test_an_unused_parameter_is_reported():
         )
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("function", "options", "message"),
     [

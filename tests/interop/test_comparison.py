@@ -94,6 +94,7 @@ def assert_groups(converted, scale):
     assert_mean((noise[..., None] * noise[..., None, :]).reshape(*noise.shape[:2], -1), np.eye(6).ravel())
 
 
+@pytest.mark.study
 def test_a_numpyro_models_groups_after_sample_run_and_load(tmp_path):
     posterior = NumPyroModel(series, Y[:6])
     result = mcjax.sample(posterior, posterior.position, 0, num_draws=100, checkpoint=tmp_path / "sample")

@@ -128,6 +128,7 @@ def every_term(model, values, b):
         return np.asarray(jax.jit(jax.vmap(jax.vmap(terms, (0, None)), (None, 0)))(values, np.asarray(b)))
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("model", SUMMED, ids=lambda model: model.__name__)
 def test_the_sum_its_gradient_the_draws_and_the_left_out_density(model):
     posterior, values, step = NumPyroModel(model), every_value(SUMMED[model]), 1e-5
@@ -166,6 +167,7 @@ def assert_posterior(result, model, sites):
         assert_mean(drawn * result.draws["b"], grid @ weights @ first)
 
 
+@pytest.mark.study
 def test_sample_gives_the_summed_sites_and_new_data_compile_nothing(float32):
     posterior = NumPyroModel(mixture, Y[2:])
     mcjax.sample(posterior, posterior.position, 0, num_draws=300, reparameterise=False)
@@ -229,6 +231,7 @@ def abundance():
     numpyro.sample("y", dist.Binomial(n, jax.nn.sigmoid(b)), obs=np.array([[3, 0], [5, 1], [2, 0]]))
 
 
+@pytest.mark.study
 def test_independent_counts_move_at_once():
     posterior = NumPyroModel(abundance)
     result = mcjax.sample(posterior, posterior.position, 0, num_draws=400, thin=4)

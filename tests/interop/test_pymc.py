@@ -78,6 +78,7 @@ def test_dims_stay_where_the_draws_have_them(result, tmp_path):
     assert free["observed_data"]["counts"].dims == ("day",)
 
 
+@pytest.mark.study
 def test_a_centred_hierarchical_model_loses_its_funnel(float32):
     with pm.Model() as model:
         theta = pm.Normal("theta", pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5), shape=8)
@@ -98,6 +99,7 @@ def test_a_centred_hierarchical_model_loses_its_funnel(float32):
     assert_mean(1.0 * (result.draws["tau"] < 0.2), weights @ (tau < 0.2))
 
 
+@pytest.mark.study
 def test_discrete_variables_are_summed_out_or_walked():
     seen = np.tile([0, 2, 0, 1], 3)
     with pm.Model() as model:
@@ -124,6 +126,7 @@ def test_a_parameter_out_of_range_has_no_density():
     assert posterior({"p": 1.1}) == -np.inf
 
 
+@pytest.mark.study
 def test_replicates_that_jax_cannot_draw_come_from_pymc():
     with pm.Model() as model:
         pm.TruncatedNormal("y", pm.Normal("mean"), 1.0, lower=0, observed=[0.5, 2.0])

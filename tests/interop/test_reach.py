@@ -52,6 +52,7 @@ LOOSE = {
 }
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("name", EXACT | LOOSE)
 def test_no_dependence_is_missed(name):
     function, rng = (EXACT | LOOSE)[name], np.random.default_rng(1)

@@ -42,6 +42,7 @@ def assert_is_the_posterior(draws):
     assert np.all(np.abs(moments.mean(0)) < 4 * error)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "kernel", [mcjax.NUTS(logdensity, 0.5), mcjax.Slice(logdensity, 2.0)], ids=["NUTS", "Slice"]
 )
@@ -50,5 +51,6 @@ def test_many_chains_at_their_own_pace(kernel):
     assert_is_the_posterior(mcjax.run(kernel, starts, 0, num_draws=70).draws[:, 10:])
 
 
+@pytest.mark.study
 def test_sample():
     assert_is_the_posterior(mcjax.sample(logdensity, np.zeros(2), 0, num_chains=32, num_draws=200).draws)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import special
 
 import mcjax
@@ -30,6 +31,7 @@ def test_it_walks_down_gradients_near_the_largest_float32(float32):
     assert info.accepted[:, 0].all() and (draws[:, 0] < 87).all() and (draws[:, -1] < 4).all()
 
 
+@pytest.mark.study
 def test_coupled_chains_meet_in_many_dimensions_and_remove_the_bias_of_a_far_start(float32):
     """The logs of 30 Gamma(3) variables, whose mean is ψ(3)."""
     kernel = mcjax.Barker(lambda x: jnp.sum(3 * x - jnp.exp(x)), 0.3)

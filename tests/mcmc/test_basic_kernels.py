@@ -41,6 +41,7 @@ def starts():
     return exact_draws(draw_skewed, 30_000)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.filterwarnings("ignore::mcjax.SamplingWarning")  # the steps are long, to make errors show
 @pytest.mark.parametrize("name", EXACT)
 def test_a_skewed_target_stays_invariant(name, starts):
@@ -66,6 +67,7 @@ def test_the_acceptance_probability_is_the_rules(name, rule, starts):
     )
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("steps", "law"),
     [("gaussian", stats.norm()), ("uniform", stats.uniform(-1, 2)), ("student_t", stats.t(3))],
@@ -131,6 +133,7 @@ def faulty(fault, x):
     return -(x**2) / 2 + value + jnp.sqrt(kink) - kink
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("make", "faults"),
     [

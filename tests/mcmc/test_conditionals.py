@@ -75,6 +75,7 @@ def test_leaving_the_box_by_another_kernel_is_flagged():
     assert walk(kernel, np.array([1.0, 9.0]), 1).info[1].inexact.tolist() == [[True], [False]]
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(("rho", "low"), [(0.7, 2.0), (-0.7, 10.0)])
 def test_a_box_truncated_normal_against_quadrature(rho, low):
     def logdensity(x):

@@ -24,6 +24,7 @@ def assert_errors_cover(kernel, starts, truth, statistic=lambda position: positi
     assert_covers(runs.mean((0, 1), float), mcjax.diagnostics.mcse_mean(runs), truth, np.inf, excess)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(("step_size", "num_steps", "persistence"), [(1.2, 3, 0.0), (1.0, 1, 0.7)])
 def test_mams(step_size, num_steps, persistence, float32):
     kernel = mcjax.MAMS(skewed, step_size, num_steps, metric=METRIC, persistence=persistence)
@@ -36,6 +37,7 @@ def test_mclmc_at_a_small_step_errs_on_the_wide_side(float32):
     assert_errors_cover(kernel, exact_draws(draw_skewed, RUNS * CHAINS), SKEWED_MEAN, excess=np.inf)
 
 
+@pytest.mark.study
 def test_skew_hmc_with_a_velocity_that_varies(float32):
     def skew(x, p):
         return (1.5 + jnp.tanh(x + p / 2)) * jnp.array([[0, -1], [1, 0]])
@@ -45,12 +47,14 @@ def test_skew_hmc_with_a_velocity_that_varies(float32):
         assert_errors_cover(kernel, exact_draws(draw_skewed, 100 * CHAINS)[:, 0], SKEWED_MEAN[0])
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("move", [mcjax.DifferentialEvolutionMove, mcjax.SnookerMove])
 def test_ensembles_whose_walkers_are_averaged(move, float32):
     starts = exact_draws(draw_skewed, RUNS * CHAINS * 8).reshape(-1, 8, 2)
     assert_errors_cover(move(skewed), starts, SKEWED_MEAN, lambda walkers: walkers.mean(0))
 
 
+@pytest.mark.study
 def test_sghmc_with_a_centre_on_a_log_rate(float32):
     counts = np.random.default_rng(0).poisson(2.0, 200).astype(np.float32)
     kernel = mcjax.SGHMC(
@@ -60,6 +64,7 @@ def test_sghmc_with_a_centre_on_a_log_rate(float32):
     assert_errors_cover(kernel, np.full(RUNS * CHAINS, 0.7), float(truth))
 
 
+@pytest.mark.study
 def test_swendsen_wang_in_a_field(float32):
     model = mcjax.targets.Ising(4, 2.3, field=0.1)
     assert_errors_cover(

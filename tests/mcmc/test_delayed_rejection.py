@@ -55,6 +55,7 @@ CASES = {
 }
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("name", CASES)
 def test_it_is_reversible_where_retries_move_it(name, dtype):
     make, draw = CASES[name]
@@ -62,6 +63,7 @@ def test_it_is_reversible_where_retries_move_it(name, dtype):
     assert report.passed, report
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("name", CASES)
 def test_the_same_check_catches_dropped_ghosts(name, float32):
     make, draw = CASES[name]
@@ -114,6 +116,7 @@ def test_it_is_hmc_until_a_trajectory_fails_and_at_a_wall():
     np.testing.assert_allclose(ours.info[:-1], plain.info, atol=1e-9)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("scale", "num_legs", "diverged"),
     [(10.0, 1, False), (0.3, 1 + 4 + 1, False), (0.07, 2 + 16 + 2, False), (1e-4, 3, True)],

@@ -60,6 +60,7 @@ def test_every_ordered_triple_of_distinct_walkers_is_equally_likely():
     assert collections.Counter(map(tuple, triples)) == dict.fromkeys(itertools.permutations(range(5), 3), 1)
 
 
+@pytest.mark.study
 def test_the_moves_mix_with_the_stretch_move_and_expand_from_a_small_ball(float32):
     moves = mcjax.DifferentialEvolutionMove(skewed), mcjax.SnookerMove(skewed), mcjax.StretchMove(skewed)
     starts = 1 + 1e-4 * np.random.default_rng(0).normal(size=(50, 8, 2))

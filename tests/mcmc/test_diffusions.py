@@ -89,6 +89,7 @@ def test_stochastic_newton_is_affine_invariant_path_by_path():
     np.testing.assert_allclose(mapped, plain, atol=1e-5)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("adjusted", [True, False])
 def test_stochastic_newton_where_the_density_is_not_log_concave(adjusted):
     kernel = mcjax.StochasticNewton(lambda x: -4 * jnp.log1p(x**2), 0.5, adjusted=adjusted)

@@ -33,6 +33,7 @@ def test_affine_invariance_path_by_path(move):
     np.testing.assert_allclose(mapped, plain, atol=1e-7)
 
 
+@pytest.mark.study
 def test_a_mixture_of_moves_expands_from_a_small_ball_but_not_from_a_line(float32):
     kernel = mcjax.Mixture(mcjax.StretchMove(skewed), mcjax.WalkMove(skewed))
     starts = 1 + 1e-4 * np.random.default_rng(0).normal(size=(50, 8, 2))

@@ -20,6 +20,7 @@ def step(kernel, starts):
     return jax.device_get(jax.jit(jax.vmap(one))(starts, jax.random.split(jax.random.key(0), len(starts))))
 
 
+@pytest.mark.study_but_one
 @KERNELS
 @pytest.mark.parametrize(
     "logdensity",
@@ -41,6 +42,7 @@ def test_a_nan_is_a_fault_and_no_divergence(make):
     assert info.nonfinite.any() and not info.diverged.any() and not info.left_support.any()
 
 
+@pytest.mark.study_but_one
 @KERNELS
 def test_overflow_in_an_unstable_trajectory_is_a_divergence(make, dtype):
     def logdensity(x):  # Smooth and finite everywhere, in exact arithmetic.

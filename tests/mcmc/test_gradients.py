@@ -43,11 +43,13 @@ def assert_derivative(transform, loss, *arguments):
     assert abs(expected) > 1e-3 and abs(found / expected - 1) < 1e-6
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("name", BOTH_WAYS)
 def test_grad_passes_through_a_step_of_fixed_length(name):
     assert_derivative(jax.grad, lambda h: travelled(BOTH_WAYS[name](h)))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", FORWARDS_ONLY)
 def test_a_loop_of_varying_length_names_the_remedy_which_works(name):
     def loss(h):

@@ -55,6 +55,7 @@ class SlowDrift(mcjax.MCLMC):
         return super().__call__(state._replace(velocity=0.7 * state.velocity), key)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("right", "wrong", "arguments", "options"),
     [
@@ -70,6 +71,7 @@ def test_the_checks_pass_the_kernel_and_catch_a_planted_fault(float32, right, wr
         assert report.passed == (kind is right), report
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("kernel", [mcjax.MAMS(gammas, 0.8, 3), mcjax.MCLMC(gammas, 0.05, length=1.0)])
 def test_a_single_coordinate_is_sampled(dtype, kernel):
     starts = np.log(np.random.default_rng(0).gamma(3, size=1000)).astype(dtype)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import mcjax
 from mcjax.mcmc.skew_hmc import _midpoint
@@ -69,6 +70,7 @@ def test_the_checks_catch_a_planted_fault():
     assert not report.passed and report.p_value is not None
 
 
+@pytest.mark.study
 def test_warm_up_tunes_it_on_a_funnel_far_from_the_origin(float32):
     """Steps in x follow its scale, exp(v / 2). Rounding at 1,000 must not be taken for a failed solve."""
 

@@ -32,6 +32,7 @@ def test_the_first_bracket_lies_at_random_around_the_position():
     assert stats.kstest(draws, stats.triang(0.5, -3, 6).cdf).pvalue > 1e-3
 
 
+@pytest.mark.study
 def test_random_directions_join_the_two_disks():
     target = TwoDisks()
     draws = walk(mcjax.Slice(target.logdensity, 6.0, directions="random"), np.ones((200, 2)), 1500).draws

@@ -97,6 +97,7 @@ def test_the_bias_of_sghmc_is_of_second_order(float32):
     assert means[:, 1].mean() > 10 * means[:, 1].std() / 1000**0.5
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(("kind", "step_size"), [(mcjax.SGLD, 2e-4), (mcjax.SGHMC, 0.02)])
 def test_a_centre_on_the_natural_scale_serves_under_constraints(kind, step_size, float32):
     """A Poisson rate has a gamma posterior. Without the centre, its variance is a third too large or more."""

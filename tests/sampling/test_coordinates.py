@@ -41,6 +41,7 @@ def sample(**options):
     return mcjax.sample(schools, START, 0, **{"constraints": {"tau": Positive()}, "num_draws": 200} | options)
 
 
+@pytest.mark.study
 def test_a_centred_model_is_right_quiet_and_cheap_and_its_result_is_in_the_given_coordinates(dtype):
     result = sample()
     assert_right(result.draws["tau"])
@@ -62,6 +63,7 @@ def test_a_centred_model_is_right_quiet_and_cheap_and_its_result_is_in_the_given
         assert str(pickle.loads(pickle.dumps(result)).kernel.map) == str(result.warmup.map)
 
 
+@pytest.mark.study
 def test_a_ridge_regression_with_an_unknown_scale_is_right_in_its_neck():
     rng = np.random.default_rng(0)
     design = rng.normal(size=(40, 20)) + 2 * rng.normal(size=(40, 1))
@@ -85,6 +87,7 @@ def test_a_ridge_regression_with_an_unknown_scale_is_right_in_its_neck():
     assert diagnostics.ess_tail(result.draws[..., 0]) > 1000
 
 
+@pytest.mark.study
 def test_a_record_sees_the_given_density_and_an_anchored_constraint_comes_back_plain():
     result = sample(
         constraints={"tau": Positive(), "mu": Interval(-1e3, 3e3)},
@@ -97,6 +100,7 @@ def test_a_record_sees_the_given_density_and_an_anchored_constraint_comes_back_p
     np.testing.assert_allclose(jax.vmap(result.kernel.logdensity)(images), result.state.logdensity)
 
 
+@pytest.mark.study
 def test_a_callers_kernel_gets_a_map_only_if_asked():
     def method(logdensity):
         return mcjax.Barker(logdensity, 1.0)
@@ -112,6 +116,7 @@ def test_an_easy_posterior_gets_no_map_and_one_short_warm_up():
     assert (bool(warmup.map), warmup.num_steps) == (False, 39)
 
 
+@pytest.mark.study
 def test_a_numpyro_model_is_mapped():
     numpyro = pytest.importorskip("numpyro")
     laws = numpyro.distributions
@@ -136,6 +141,7 @@ class Stop(adaptation.Rule):
         return memory, {}
 
 
+@pytest.mark.study
 def test_a_checkpoint_resumes_to_the_same_draws_from_before_the_map_under_it_and_after_warm_up(
     tmp_path, monkeypatch
 ):

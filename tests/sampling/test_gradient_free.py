@@ -15,6 +15,7 @@ def log_gamma(x):
     return jnp.sum(2 * x - jnp.exp(x))
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("jump_probability", [0.0, 1.0])
 def test_each_move_keeps_the_target_under_a_lopsided_mixture(jump_probability, dtype):
     factors = np.array([[[2, 0], [1, 0.5]], [[0.2, 0], [-0.3, 0.4]], [[1, 0], [0, 3]]])
@@ -29,6 +30,7 @@ def test_each_move_keeps_the_target_under_a_lopsided_mixture(jump_probability, d
         assert stats.kstest(column, stats.loggamma(2).cdf).pvalue > 1e-3
 
 
+@pytest.mark.study
 def test_modes_that_the_chains_find_get_their_weights(float32):
     def logdensity(x):
         return jnp.logaddexp(-50 * jnp.sum((x - 1) ** 2) + np.log(3), -50 * jnp.sum((x + 1) ** 2))
@@ -37,6 +39,7 @@ def test_modes_that_the_chains_find_get_their_weights(float32):
     assert abs(upper.mean() - 0.75) < 4 * mcjax.diagnostics.mcse_mean(upper) < 0.03
 
 
+@pytest.mark.study
 def test_it_runs_under_jit():
     fit = jax.jit(
         lambda key: mcjax.sample(log_gamma, np.zeros(2), key, method="gradient_free", num_draws=200)

@@ -45,6 +45,7 @@ def advanced(kind, logdensity, stops):
     return out[0], {name: counts.sum() for name, counts in chains.progress.counts.items()}
 
 
+@pytest.mark.study
 def test_the_first_divergence_is_taken_again_however_the_run_is_cut(no_shortening):
     target = density(3.3, stiffness=2000.0)
     plain, before = advanced(Chains, target, [900])
@@ -67,6 +68,7 @@ def test_a_rare_divergence_shortens_the_step_however_the_run_is_cut():
     assert np.array_equal(again, draws) and recounted == counts
 
 
+@pytest.mark.study
 def test_noncentred_eight_schools_is_quiet_and_ends_with_the_kernel_that_it_reports():
     y, noise = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
@@ -107,6 +109,7 @@ def test_warm_up_and_sample_leave_a_loop_kernel_its_own_pace():
 RARE = density(3.7, stiffness=1e4)
 
 
+@pytest.mark.study
 def test_rare_divergences_are_resolved_quietly_and_plain_hmc_still_warns():
     with pytest.warns(mcjax.SamplingWarning, match="steps diverged"):
         plain = mcjax.sample(RARE, np.zeros(2), 0, method="hmc")
@@ -131,6 +134,7 @@ def test_a_checkpoint_resumes_with_its_retries(tmp_path, monkeypatch):
     np.testing.assert_array_equal(result.counts["retried"], whole.counts["retried"])
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("outputs", [{}, {"stream": mcjax.Stream()}], ids=["draws", "stream"])
 def test_many_retries_warn_though_all_were_resolved(outputs):
     """With no rules, nothing shortens the step to suit the kink."""

@@ -33,6 +33,7 @@ def assert_right(draws, mode, scale):
         assert np.all(np.abs(means.mean(0) - truth) < 4.5 * error)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("mode", "scale", "start"),
     [(1e9, 1e8, 1e9), (1e9, 1e8, 0), (1e9, 1e4, 1e9), (1e9, 1e4, 2e9), (1e-9, 1e-10, 1e-9), (1e-9, 1e-10, 1)],
@@ -50,6 +51,7 @@ def test_float64_has_its_own_grid_to_clear(start):
     assert_right(mcjax.sample(target(mode, scale), np.array([start, 1]), 0, num_draws=300).draws, mode, scale)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(("mode", "scale"), [(1e9, 1e8), (1e9, 1e4), (1e-9, 1e-10)])
 @pytest.mark.parametrize(
     ("kernel", "metric"), [(mcjax.MALA, "dense"), (mcjax.MALA, "diagonal"), (mcjax.RandomWalk, "dense")]
@@ -60,6 +62,7 @@ def test_warmup_finds_the_scale_from_identical_starts(float32, kernel, metric, m
     assert_right(mcjax.run(tuned.kernel, tuned.positions, 1).draws, mode, scale)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("constraint", "mode", "scale", "start"),
     [
@@ -77,6 +80,7 @@ def test_a_vague_constraint_costs_no_precision(float32, constraint, mode, scale,
     assert len(np.unique(result.draws)) > 200
 
 
+@pytest.mark.study
 def test_an_anchored_run_resumes_and_is_handed_back_in_the_constraints_own_coordinates(float32, tmp_path):
     box = Interval(-100, 300)
 

@@ -18,6 +18,7 @@ def gammas(x):
     return jnp.sum(2 * jnp.log(x) - x)
 
 
+@pytest.mark.study
 def test_one_draw_from_each_chain_has_the_right_law_and_a_checkpoint_can_add_more(float32, tmp_path):
     def sample(num_draws, **options):
         positive = mcjax.constraints.Positive()
@@ -32,6 +33,7 @@ def test_one_draw_from_each_chain_has_the_right_law_and_a_checkpoint_can_add_mor
     np.testing.assert_array_equal(sample(3, checkpoint=tmp_path).draws, sample(3).draws)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("mode", "scale", "start"),
     [(1e9, 1e8, 0), (1e9, 1e4, 1e9), (1e9, 1e4, 2e9), (1e-9, 1e-10, 1), (300, 0.01, 0)],
@@ -42,6 +44,7 @@ def test_a_parameter_of_any_size_is_sampled_beside_one_of_size_one(float32, mode
     assert_right(result.draws, mode, scale)
 
 
+@pytest.mark.study
 def test_on_an_accelerators_layout_they_start_from_a_cliff(float32, monkeypatch):
     """There the rules run in float32, in which these gradients' squares overflow."""
     monkeypatch.setattr(layout.Layout, "platform", "gpu")
@@ -55,6 +58,7 @@ def two_modes(gap, x):
     return jnp.logaddexp(-((x - gap) ** 2) * 50, -((x + gap) ** 2) * 50)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("options", [{}, {"stream": mcjax.Stream()}])
 def test_one_draw_from_each_chain_shows_separate_modes(float32, options):
     """Only shared starts can: without them the chains are exchangeable."""

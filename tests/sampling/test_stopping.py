@@ -34,6 +34,7 @@ def autoregression(correlation, shape, seed=0):
     return signal.lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], noise, axis=1)
 
 
+@pytest.mark.study
 def test_it_stops_at_the_first_look_with_enough_and_compiles_nothing_more(dtype):
     whole = sampled()
     with compilations() as seen:
@@ -46,6 +47,7 @@ def test_it_stops_at_the_first_look_with_enough_and_compiles_nothing_more(dtype)
     assert result.draws.base is None  # the room for 5,000 draws has gone
 
 
+@pytest.mark.study
 def test_the_cap_is_reported_with_a_length_that_suffices():
     with pytest.warns(mcjax.SamplingWarning, match="num_draws=500 before min_ess=3,000 was met") as caught:
         result = sampled(min_ess=3000, num_draws=500)
@@ -54,6 +56,7 @@ def test_the_cap_is_reported_with_a_length_that_suffices():
     assert advised / 2 < sampled(min_ess=3000, num_draws=advised).num_draws
 
 
+@pytest.mark.study
 def test_a_low_min_ess_replaces_the_usual_floor():
     with warnings.catch_warnings(action="error"):
         assert 50 <= least_ess(sampled(min_ess=50, num_chains=2).draws) < 400
@@ -69,6 +72,7 @@ def test_a_record_decides_with_its_constants_and_discrete_values():
     assert least_ess(np.dstack([result.draws["above"], result.draws["count"]]).astype(float)) >= 1000
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("num_calls", [1, 4, 9])
 def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch, num_calls):
     expected, ahead, calls = sampled(min_ess=1000), Chains.ahead, iter(range(num_calls))
@@ -87,6 +91,7 @@ def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch, num
     assert not mcjax.load(tmp_path).interrupted
 
 
+@pytest.mark.study
 def test_a_checkpoint_is_extended_only_if_it_falls_short(tmp_path):
     sampled(num_draws=777, checkpoint=tmp_path)
     assert sampled(min_ess=400, checkpoint=tmp_path).num_draws == 777

@@ -23,6 +23,7 @@ def rate_given(counts, rate):
     return (1 + counts.sum()) * jnp.log(rate) - (1 + len(counts)) * rate
 
 
+@pytest.mark.study
 def test_many_fits_are_calibrated_and_the_bad_ones_say_so(float32):
     rng = np.random.default_rng(0)
     counts = rng.poisson(rng.gamma(2, size=(60, 1)), (60, 3)).astype(np.float32)
@@ -49,6 +50,7 @@ def test_many_fits_are_calibrated_and_the_bad_ones_say_so(float32):
     np.testing.assert_allclose(table["mean"], results.draws[5].mean(), rtol=1e-5)
 
 
+@pytest.mark.study
 def test_many_short_chains_are_judged_by_nested_rhat(float32):
     def fit(gap):
         def logdensity(x):
@@ -66,6 +68,7 @@ def test_many_short_chains_are_judged_by_nested_rhat(float32):
     assert default.draws.shape == (256, 1, 2)
 
 
+@pytest.mark.study
 def test_under_jit_the_result_has_the_plain_calls_form_and_coordinates():
     def fit(counts):
         def logdensity(counts, p):

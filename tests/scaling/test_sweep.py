@@ -76,6 +76,7 @@ def result():
     return sweep({"<peaked>": peaked}, Normal, 0, dimensions=[1, 4, 300], fit_from=2)
 
 
+@pytest.mark.study
 def test_the_best_tuning_its_cost_and_the_exponent_are_found(result):
     curve, d = result.curves["<peaked>"], result.dimensions
     np.testing.assert_allclose(curve.tuning * d, 1, rtol=0.1)  # which loses 0.5% of the efficiency

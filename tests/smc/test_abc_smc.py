@@ -51,6 +51,7 @@ def assert_is_exact(count):
     assert_covers(estimates.mean, estimates.standard_error, means, freedom)
 
 
+@pytest.mark.study
 def test_two_skewed_modes_get_their_weights_and_the_errors_cover_unless_the_moves_ignore_the_prior(float32):
     assert_is_exact(60)
     flat = models.planted(noisy_islands.Islands, "prior", lambda self, x: jnp.log(jnp.all(x > 0) * 1.0))

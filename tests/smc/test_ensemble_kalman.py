@@ -22,6 +22,7 @@ def assert_is_kalman():
     assert_mean(runs.log_evidence, exact.log_evidence, bias=5 / 400)
 
 
+@pytest.mark.study
 def test_a_large_ensemble_is_the_kalman_filter_unless_the_observations_are_left_unperturbed():
     assert_is_kalman()
     with (
@@ -56,6 +57,7 @@ def test_counts_of_a_pytree_state_get_the_best_linear_update_after_inflation(flo
     np.testing.assert_allclose(runs.mean["other"], 1, rtol=1e-5)
 
 
+@pytest.mark.study
 def test_with_localization_twenty_members_cover_a_state_of_sixty_numbers():
     size, places = 60, np.arange(60)
     model = targets.LinearGaussian(

@@ -48,6 +48,7 @@ def heard(function, *arguments, **options):
         return function(*arguments, **options), [str(w.message) for w in caught]
 
 
+@pytest.mark.study
 def test_a_starved_mode_widens_the_errors_and_warns_once(float32):
     alarms = 0
     for seed in range(12):
@@ -65,6 +66,7 @@ def test_a_starved_mode_widens_the_errors_and_warns_once(float32):
     assert alarms >= 2
 
 
+@pytest.mark.study
 def test_under_vmap_the_result_carries_the_finding(float32):
     def run(draws, key):
         result = smc.sample(logprior, loglikelihood, draws, key, move=walk, num_moves=20)
@@ -79,6 +81,7 @@ def test_under_vmap_the_result_carries_the_finding(float32):
     assert np.all(abs(shares - MASSES[1])[shares > 0] < 4 * errors[shares > 0])
 
 
+@pytest.mark.study
 def test_annealed_importance_sampling_owns_up_too(float32):
     """Its draws reach the narrow mode about once in a hundred, and with even weights in the wide one."""
     options = {"move": mcjax.RandomWalk(logprior, 0.6), "betas": np.linspace(0, 1, 41) ** 2, "num_moves": 10}

@@ -22,6 +22,7 @@ def parts(weights, p, ceiling=50):
     return jnp.log(weights / WIDTHS**3) + (2 * z - jnp.exp(jnp.minimum(z, ceiling))).sum(1) - jnp.log(p["b"])
 
 
+@pytest.mark.study
 def test_skewed_modes_of_unequal_width_get_their_weights_or_a_warning(float32):
     def run(weights, starts, num_climbs=10_000, ceiling=50.0):
         return smc.sample_modes(
@@ -164,6 +165,7 @@ def test_three_gaussians_that_tempering_starves_are_weighed_in_19_runs_of_20(flo
     assert sum(map(is_right, range(20))) >= 19
 
 
+@pytest.mark.study
 def test_it_maps_over_data_sets():
     def draws(y):
         return smc.sample_modes(lambda x: -((x**2 - y) ** 2), np.linspace(-3, 3, 20), 0).draws

@@ -20,6 +20,7 @@ def assert_honest(errors, reported):
     assert low < np.sqrt(np.mean(errors**2) / np.mean(reported**2)) < high
 
 
+@pytest.mark.study
 def test_plateaus_and_forbidden_regions_give_an_unbiased_evidence_with_an_honest_error(float32):
     """A wedding cake: the likelihood is zero on 91% of the prior, and flat on each of five tiers."""
     edges, heights = 0.3 * 0.5 ** np.arange(5), 1.5 * np.arange(1, 6)
@@ -45,6 +46,7 @@ def test_plateaus_and_forbidden_regions_give_an_unbiased_evidence_with_an_honest
     assert_honest(top.mean - share, np.sqrt(np.mean(top.standard_error**2) - share * (1 - share) / 301))
 
 
+@pytest.mark.study
 def test_the_default_goes_deep_enough_for_a_spike_that_a_loose_tolerance_misses():
     def parts(x):
         return jnp.stack([norm.logpdf(x, 0, 0.2).sum(), np.log(9) + norm.logpdf(x, 0, 0.02).sum()])
@@ -62,6 +64,7 @@ def test_the_default_goes_deep_enough_for_a_spike_that_a_loose_tolerance_misses(
         assert run(num_moves=1).doubtful
 
 
+@pytest.mark.study
 def test_a_huge_log_likelihood_costs_float32_no_more_than_its_last_digit(float32):
     """Near 1e6 the floats are 1/16 apart, which also cuts this skewed likelihood into plateaus."""
 

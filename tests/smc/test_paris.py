@@ -48,6 +48,7 @@ def growth_of_the_variance():
     return sums[:, -1].var() / sums[:, 9].var()
 
 
+@pytest.mark.study
 def test_the_variance_grows_in_proportion_to_time_unless_the_backward_draws_stay_put(float32):
     # Linear growth is 16-fold. A ratio of two variances from 100 runs is known to 20%.
     assert growth_of_the_variance() < 2 * 16

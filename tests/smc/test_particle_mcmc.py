@@ -37,6 +37,7 @@ def assert_moments(draws, moments):
     assert_mean((np.asarray(draws)[..., None] ** [1, 2]).mean(1), moments)
 
 
+@pytest.mark.study
 def test_pmmh_is_exact_with_four_particles_and_composes(posterior):
     def joint_prior(position):  # "copy" is a noisy copy of the variance, which the filter never sees
         return logprior(position) - 0.5 * (position["copy"] - position["variance"]) ** 2
@@ -81,6 +82,7 @@ BY_HAND = mcjax.PseudoMarginal(
 )
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("combine", "parts", "message"),
     [
@@ -116,6 +118,7 @@ def test_only_exact_company_is_allowed_beside_pmmh(combine, parts, message):
         jax.eval_shape(combine(*parts).init, {"variance": 1.0, "hyper": 0.0, "path": np.zeros(5)}, 0)
 
 
+@pytest.mark.study
 def test_warm_up_keeps_a_noisy_walk_at_the_best_step_within_constraints():
     """With two particles, no step would reach the usual acceptance rate."""
     chain = smc.PMMH(logprior, smc.ParticleFilter(model, LEVEL_DATA, num_particles=2), 30.0)
@@ -125,6 +128,7 @@ def test_warm_up_keeps_a_noisy_walk_at_the_best_step_within_constraints():
     assert 0.7 < walk.scale * walk.metric.covariance.item() ** 0.5 / spread < 3
 
 
+@pytest.mark.study
 def test_blocks_of_pmmh_carry_one_estimate():
     def two_part(position):
         return model({"variance": jnp.exp(position).sum()})
@@ -172,6 +176,7 @@ def test_pmmh_counts_nan_weights_as_zero_and_flags_them():
     np.testing.assert_allclose(bare, [0, np.nan, -np.inf], atol=1e-12)
 
 
+@pytest.mark.study
 def test_particle_gibbs_matches_the_posterior_of_parameters_and_path(posterior):
     kernel = smc.ParticleFilter(model, LEVEL_DATA, num_particles=4)
 
@@ -188,6 +193,7 @@ def test_particle_gibbs_matches_the_posterior_of_parameters_and_path(posterior):
     assert_mean(draws["path"].mean(1), posterior[1])
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("scheme", "ancestor_sampling", "options"),
     [
@@ -223,6 +229,7 @@ def test_a_collapsed_filter_gives_minus_infinity_and_a_broken_one_nan():
     np.testing.assert_allclose(values, [0, -np.inf, np.nan, -np.inf], atol=1e-12)
 
 
+@pytest.mark.study
 def test_the_chosen_particle_count_gives_the_variance_asked_for():
     kernel = smc.ParticleFilter(LEVEL, LEVEL_DATA, num_particles=20)
     size = smc.choose_num_particles(kernel, 0, variance=0.05, num_replicates=800)

@@ -63,6 +63,7 @@ def test_only_living_particles_have_offspring(scheme, others, place, seed):
     assert np.isfinite(log_weights[indices]).all()
 
 
+@pytest.mark.study
 def test_ten_million_float32_particles(float32):
     size = 10**7
     weights = np.random.default_rng(0).random(size, np.float32) + np.float32(0.1)
@@ -101,6 +102,7 @@ def test_bad_input(call, message):
         call()
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("scheme", ["systematic", "multinomial"])
 def test_a_batch_resamples_just_the_rows_that_need_it_each_as_if_alone(scheme):
     rng, keys = np.random.default_rng(0), random.split(0, 21)

@@ -40,6 +40,7 @@ def poisson_evidence(counts):
     return np.cumsum(stats.nbinom(shapes, rates / (rates + 1)).logpmf(counts))
 
 
+@pytest.mark.study
 def test_the_default_finds_a_badly_scaled_skewed_and_bimodal_posterior(float32):
     """Independent parts: a conjugate rate, a heavy tail, a huge scale, and modes 80 deviations apart."""
 
@@ -89,6 +90,7 @@ def tuned_walk(logdensity, particles, level):
     return mcjax.RandomWalk(logdensity, 2 * particles.std())
 
 
+@pytest.mark.study
 def test_data_tempering_gives_the_evidence_of_every_prefix():
     runs = [
         smc.sample(gamma_prior, poisson, gamma_draws(seed), seed, data=COUNTS, move=tuned_walk, num_moves=10)
@@ -100,6 +102,7 @@ def test_data_tempering_gives_the_evidence_of_every_prefix():
     assert np.all(runs[0].stages.effective_fraction > 0.79)
 
 
+@pytest.mark.study
 def test_waste_free_on_a_fixed_ladder_with_a_given_kernel_under_vmap():
     def run(draws, key):
         move = mcjax.RandomWalk(gamma_prior, 3.0)
@@ -114,6 +117,7 @@ def test_waste_free_on_a_fixed_ladder_with_a_given_kernel_under_vmap():
     assert np.all(np.asarray(stages) == 3)
 
 
+@pytest.mark.study
 def test_constraints_keep_the_particles_on_a_simplex():
     """The prior's formula does not know its own support."""
 
@@ -133,6 +137,7 @@ def test_constraints_keep_the_particles_on_a_simplex():
         run(1.1 * draws[0], 0)
 
 
+@pytest.mark.study
 def test_annealed_importance_sampling():
     move, betas = mcjax.RandomWalk(gamma_prior, 3.0), [0.05, 0.3, 1]
     runs = [
@@ -147,6 +152,7 @@ def test_annealed_importance_sampling():
     assert_mean([np.exp(r.log_weights) @ np.asarray(r.draws) for r in runs], (2 + COUNTS.sum()) / 4.25)
 
 
+@pytest.mark.study
 def test_splitting_finds_a_tail_of_one_in_a_billion():
     def logprior(x):
         return -0.5 * x @ x
@@ -172,6 +178,7 @@ def flat(bits):
     return 0.0
 
 
+@pytest.mark.study
 def test_splitting_with_a_discrete_tied_score_and_its_failures():
     def run(seed, threshold):
         bits, move = (

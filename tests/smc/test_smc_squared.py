@@ -66,6 +66,7 @@ def assert_is_exact(count, **options):
     assert_covers(estimates.mean["variance"], estimates.standard_error["variance"], variance[-1], freedom)
 
 
+@pytest.mark.study
 def test_six_particles_a_filter_give_the_exact_posterior_and_evidence_with_errors_that_cover(float32):
     assert_is_exact(60, constraints={"variance": constraints.Positive()})
 
@@ -75,6 +76,7 @@ def test_over_many_seeds_the_errors_cover_without_constraints_too(float32):
     assert_is_exact(500)
 
 
+@pytest.mark.study
 def test_moves_without_their_hastings_term_are_caught(float32):
     def propose(*arguments, sound=noisy_islands._propose):
         return sound(*arguments)[0], 0.0
@@ -83,6 +85,7 @@ def test_moves_without_their_hastings_term_are_caught(float32):
         assert_is_exact(20, constraints={"variance": constraints.Positive()})
 
 
+@pytest.mark.study
 def test_noisy_broken_and_collapsed_filters_are_reported_and_proposals_outside_the_prior_are_not():
     def sharp(position):
         return smc.StateSpaceModel(

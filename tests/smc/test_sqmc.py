@@ -51,6 +51,7 @@ def volatility_error(size):
     return (replicates(lambda key: smc.run_filter(kernel, key).log_evidence, 100) - total) ** 2
 
 
+@pytest.mark.study
 def test_in_one_dimension_the_error_beats_the_monte_carlo_rate_unless_the_ancestors_are_unsorted(float32):
     # 32 times the particles cut a Monte Carlo variance 32-fold. Each mean square is known to about 15%.
     coarse = volatility_error(16).mean()

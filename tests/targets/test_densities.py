@@ -23,6 +23,7 @@ TARGETS = {  # with a box that holds the mass
 }
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("name", TARGETS)
 def test_density_moments_and_draws_agree(name):
     target, box = TARGETS[name]

@@ -35,6 +35,7 @@ def observed(model, spins):
     return np.stack([model.energy(spins), spins.mean((-2, -1))], axis=1)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("method", "interaction", "field"),
     [("flip", 1.0, 0.4), ("heat_bath", -0.7, np.arange(9).reshape(3, 3) / 4)],
@@ -45,6 +46,7 @@ def test_single_site_sweeps_match_enumeration(method, interaction, field):
     assert_mean(observed(model, state.position), enumerated(model))
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("method", ["checkerboard", "swendsen_wang"])
 def test_tempered_sweeps_match_enumeration_at_each_level(method):
     model, betas = Ising(4, 2.2, field=np.triu(np.full((4, 4), 0.1))), [1, 0.7, 0.4]

@@ -48,6 +48,7 @@ def poisson():
     )
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("family", "collapsed"), [(gaussian, False), (binomial, True), (poisson, True)])
 def test_against_enumeration(family, collapsed):
     model, points, prior, likelihoods = family()

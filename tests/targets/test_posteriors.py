@@ -61,6 +61,7 @@ def test_the_coal_mining_change_point(float32):
     assert_mean(draws["rates"].mean(1), model.posterior_mean["rates"])
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(("expanded", "prior_mean"), [(False, [0.5, -1.0]), (True, 0.0)])
 def test_probit(expanded, prior_mean):
     features = np.array([[1, -1.5], [1, -0.3], [1, 0.4], [1, 0.2], [1, 2.0], [1, 1.1]])

@@ -29,6 +29,7 @@ CASES = {
 }
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("name", CASES)
 def test_guided_filters_agree_with_quadrature(name):
     model, data, initial, transition, log_observation = CASES[name]

@@ -47,6 +47,7 @@ def by_m_step(optimizer):
 USES = [by_mode_search, by_gaussian_vi, by_m_step]
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("use", USES)
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_works(form, use):

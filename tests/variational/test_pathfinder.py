@@ -44,6 +44,7 @@ def test_one_path_fits_an_ill_conditioned_gaussian_in_float32(float32):
     np.testing.assert_allclose(white.T @ white / 1000, np.eye(3), atol=4 * np.sqrt(2 / 1000))
 
 
+@pytest.mark.study
 def test_many_paths_weigh_skewed_modes_by_their_mass_under_vmap():
     """A third of the paths start in the basin of the mode that has four fifths of the mass."""
 
