@@ -35,6 +35,7 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
     assert all(f"docs/{page.name}" in PAGES[0].read_text() for page in PAGES[1:])
 
 
+@pytest.mark.study
 def test_the_demo_runs_in_any_folder(tmp_path):
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     demo = subprocess.run(

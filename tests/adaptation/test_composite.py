@@ -77,6 +77,7 @@ def test_level_weights_are_learned_whatever_the_densitys_constant(level_moves):
     assert np.all(np.diff(tuned.settings["scale"]) > 0)
 
 
+@pytest.mark.study
 def test_each_model_of_a_reversible_jump_is_tuned_on_its_own_visits():
     def model(scale):
         return RandomWalk(lambda x: jax.scipy.stats.norm.logpdf(x, 0, scale), 1.0)

@@ -40,6 +40,7 @@ def test_the_tuned_kernel_meets_its_target_and_spans_the_scales(name):
     assert np.all(within_chains > 0.8)  # the true standard deviations are 1.28 and 1.19
 
 
+@pytest.mark.study
 def test_noise_that_caps_the_acceptance_rate_does_not_shrink_a_pseudo_marginal_step():
     def estimate(x, key):  # even a step of length 0 is accepted only 8% of the time
         return stretched(x) + 2.5 * jax.random.normal(key)

@@ -73,6 +73,7 @@ def test_the_rules_run_under_jit_and_sort_nothing(float32, kernel, rule, unmix):
     assert_gammas(state.position @ unmix.T)
 
 
+@pytest.mark.study
 def test_laps_takes_a_diagonal_metric_when_dimensions_outnumber_chains(float32):
     scales = np.logspace(-1, 1, 300)
     tuned = mcjax.warmup(

@@ -36,6 +36,7 @@ def test_momenta_and_cached_gradients_survive_other_parts_moves():
     assert_passed(check_invariance(kernel, problems.draw_chain, 0, num_chains=10_000, num_steps=8))
 
 
+@pytest.mark.study
 def test_a_mixture_of_parts_on_different_densities_is_reversible():
     def given_a(p):  # lacks the terms that do not involve b, so its value must not be handed on
         return -2 * jnp.sum((p["b"] - p["a"]) ** 2)

@@ -57,6 +57,7 @@ def test_every_level_keeps_its_law(swaps):
         assert set(info.swapped.sum(1)) == {0, 2} and info.swapped[:, [0, 3]].all(1).any()
 
 
+@pytest.mark.study
 def test_exact_updates_and_a_momentum_keep_every_levels_law():
     """At β, b given a is N(a, 1 / 4β) in each entry, and exp(a) is Gamma(3β, rate β)."""
 
@@ -147,6 +148,7 @@ def test_the_reference_follows_a_change_of_variables():
     assert_mean(state.inner.replicas.position, special.digamma(1 + 2 * betas) - np.log(0.2 + 0.8 * betas))
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("level_moves", ["exact", "neighbour"])
 def test_excursions_visit_levels_in_proportion_to_their_weighted_masses(level_moves):
     betas, log_weights = np.array([1, 0.4, 0]), np.array([0, 0.5, -1])

@@ -27,6 +27,7 @@ def heat_bath(spins, key):
     return jax.lax.fori_loop(0, 9, update, spins)
 
 
+@pytest.mark.study
 def test_ising_matches_the_enumeration_of_all_states():
     states = (2 * (np.arange(512)[:, None] >> np.arange(9) & 1) - 1).reshape(512, 3, 3)
     bonds = (states * (np.roll(states, 1, 1) + np.roll(states, 1, 2))).sum((1, 2))

@@ -10,6 +10,7 @@ def report(draws):
     return "\n".join(convergence_problems(draws))
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("shape", "correlation"),
     [

@@ -51,6 +51,7 @@ def test_the_density_gives_the_weight_whatever_the_draws_hold(float32, dimension
     assert weigh(0.0, 0, dimension, width=1.0)[0] is None
 
 
+@pytest.mark.study
 def test_a_mode_without_draws_is_found_by_climbing_and_weighed(float32):
     for centre, width in [(8.0, 0.5), (np.log(4) * 0.99, 0.01)]:
         modes, _ = weigh(0.4, 0, 2, centre, width)

@@ -19,6 +19,7 @@ def sample(logdensity, knots, support=LINE):
     return adaptive_rejection(logdensity, knots, 1, **ends(support), num_draws=50_001)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("name", "knots"),
     [

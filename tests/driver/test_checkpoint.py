@@ -85,6 +85,7 @@ def test_kills_and_ctrl_c_at_random_moments_lose_nothing(tmp_path):
     assert_identical(long_run(path, 100_000), expected)
 
 
+@pytest.mark.study
 def test_a_write_that_fails_at_any_point_loses_nothing(tmp_path, monkeypatch):
     expected, write = long_run(None, 40), checkpoint._write
     for failing in range(100):
@@ -171,6 +172,7 @@ def test_large_draws_are_memory_mapped(saved, monkeypatch):
     assert result.summary()["mean"] == pytest.approx(result.draws.mean((0, 1)))
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -203,6 +205,7 @@ def test_another_run_is_refused(saved, change, message):
     assert contents(saved) == before
 
 
+@pytest.mark.study
 def test_a_small_change_beside_a_stiff_coordinate_is_seen(tmp_path, float32):
     def run(width):
         kernel = mcjax.MALA(lambda x: -((x[0] / 3e-3) ** 2) - (x[1] / width) ** 2, 1e-6)

@@ -28,12 +28,14 @@ def isolated(*arguments):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.study
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to choose its cores")
 @pytest.mark.parametrize("cores", [1, 1024], ids=["one core", "all cores"])
 def test_linear_algebra_ends_and_is_right(cores):
     isolated("algebra", cores)
 
 
+@pytest.mark.study
 def test_several_devices_bear_callbacks_and_a_users_mesh():
     isolated("mesh")
 

@@ -44,6 +44,7 @@ def test_four_devices_match_one(tmp_path, on_one_device):
     assert_same(tmp_path, 0, on_one_device)
 
 
+@pytest.mark.study
 def test_two_processes_match_one(tmp_path, on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -56,6 +57,7 @@ def test_two_processes_match_one(tmp_path, on_one_device):
     np.testing.assert_array_equal(*(assert_same(tmp_path, process, on_one_device) for process in (0, 1)))
 
 
+@pytest.mark.study
 def test_sample_waits_seldom_and_warm_up_sends_no_position_at_either_size():
     small, large = json.loads(output(child("reads", JAX_ENABLE_X64="0")))
     for found in small, large:
@@ -98,6 +100,7 @@ def test_the_drivers_block_lowers_for_accelerators(kernel, platform, float32):
     assert "callback" not in jax.export.export(jax.jit(block), platforms=[platform])(*arguments).mlir_module()
 
 
+@pytest.mark.study
 def test_the_persistent_cache_serves_a_second_process(tmp_path):
     cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     (_, misses), second = (output(child("cached", **cache)).split() for _ in range(2))

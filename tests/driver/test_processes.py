@@ -3,6 +3,8 @@
 import json
 import socket
 
+import pytest
+
 from tests.driver.tools import child, output
 
 EXPECTED = {
@@ -17,6 +19,7 @@ EXPECTED = {
 }
 
 
+@pytest.mark.study
 def test_a_failure_in_one_process_is_raised_in_both(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -46,6 +46,7 @@ def test_it_opens_whole(name, folders):
     assert (stopped.num_draws, stopped.interrupted) == (3, True)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("name", CALLS)
 def test_it_resumes_from_every_stage(name, folders):
     call, before = CALLS[name], contents(folders / "extended")

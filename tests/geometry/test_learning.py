@@ -241,6 +241,7 @@ def test_a_small_funnel_is_found_among_many_plain_coordinates_and_without_one_fe
     assert str(learned) == "5 of 1,000 coordinates are standardised, given the scale x[0]"
 
 
+@pytest.mark.study
 def test_a_density_that_refuses_far_points_costs_no_more_than_the_skew():
     def gradient(x):
         if np.abs(x[:, 0]).max() > 12:

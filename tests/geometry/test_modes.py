@@ -175,7 +175,7 @@ def test_dense_couplings_that_no_scale_acts_on_are_left_to_the_metric():
     )
 
 
-@pytest.mark.study_but_one
+@pytest.mark.study
 def test_sample_reaches_the_neck_of_a_walk_that_the_data_hardly_show(dtype):
     """Its log sd has an exponential tail, by quadrature over both scales."""
     walk, (sds, noises) = Walk(80, 0.03), (np.linspace(-20, 1, 200), np.linspace(-0.7, 0.7, 50))

@@ -164,6 +164,7 @@ def test_a_process_pool_gives_values_and_exceptions(tmp_path, monkeypatch):
             at(importlib.import_module("simulator").fragile, [3.0, 0.0])
 
 
+@pytest.mark.study
 @unjudged
 def test_a_checkpoint_resumes_and_knows_another_function(tmp_path):
     def draws(function, **options):

@@ -16,6 +16,7 @@ def log_gamma(x):
     return jnp.sum(3 * x - jnp.exp(x))
 
 
+@pytest.mark.study
 def test_nuts_samples_and_reports_its_trouble():
     def run(step_size):
         kernel = BlackJAX(

@@ -256,6 +256,7 @@ def test_a_model_of_integers_alone():
     assert_mean((draws["many"] - 30_000.0) ** 2, 30_000)
 
 
+@pytest.mark.study
 def test_the_density_gives_every_integer_its_mass_so_any_kernel_may_move_it():
     posterior = NumPyroModel(lambda: numpyro.sample("kind", dist.Categorical(MOVES[2])))
     points = {"kind": np.arange(-8, 10, 1e-3) + 5e-4}

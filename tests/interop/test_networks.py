@@ -37,6 +37,7 @@ def nnx_network():
     return zeros(parameters), lambda p: nnx.merge(graph, p)(X), "kernel", "bias"
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("network", [equinox_network, linen_network, nnx_network])
 def test_parameters_are_sampled_named_and_resumed(network, tmp_path):
     parameters, predict, slope, intercept = network()

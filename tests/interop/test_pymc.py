@@ -44,6 +44,7 @@ def result():
     return result
 
 
+@pytest.mark.study
 def test_draws_are_on_the_natural_scale(result):
     exact = {"rate": 15 / 17, "below": 15 / 34, "share": 1 / 2, "parts": np.array([1, 2, 3]) / 6}
     jax.tree.map(assert_mean, result.draws, exact)
@@ -170,6 +171,7 @@ def test_misuse_is_explained(monkeypatch):
         PyMCModel(None)
 
 
+@pytest.mark.study
 def test_pymcs_back_end_does_not_split_the_cpu():
     script = """
         import os, jax, mcjax, pymc as pm

@@ -90,6 +90,7 @@ def test_ula_has_exactly_its_known_bias():
         assert_mean(products, np.linalg.inv(precision))
 
 
+@pytest.mark.study
 def test_nuts_turns_after_half_an_orbit_even_between_subtrees():
     # Seven of these steps fall just short of half an orbit, and fifteen pass a whole one.
     kernel = mcjax.NUTS(lambda x: -x @ x / 2, 2 * np.sin(0.43 / 2), integrator=mcjax.Leapfrog(1.0))

@@ -47,6 +47,7 @@ def test_bivariate_gibbs_has_autocorrelation_rho_squared():
     assert_mean(draws[:, 1:] * draws[:, :-1], 0.9**2)
 
 
+@pytest.mark.study
 def test_overlapping_blocks_keep_a_gaussian(float32):
     covariance = 0.8 ** np.abs(np.subtract.outer(range(3), range(3)))
     target = Gaussian([100.0, 0.0, -3.0], covariance)

@@ -92,6 +92,7 @@ def test_every_move_is_undone_by_the_step_back_under_the_same_ceiling(kind):
     assert np.allclose(ends[moved], starts[moved], atol=1e-6) == (kind is DelayedRejectionHMC)
 
 
+@pytest.mark.study
 def test_chains_from_the_mouth_of_a_funnel_fill_its_neck_where_hmc_cannot():
     def share_in_neck(kind, **options):
         draws = walk(kind(funnel, 0.7, 4, jitter=0.5, **options), np.ones((500, 3)), 200).draws

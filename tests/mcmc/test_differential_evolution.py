@@ -46,6 +46,7 @@ class OwnDifference(mcjax.DifferentialEvolutionMove):
         return super()._update(walker, others.at[0].set(walker.x), noise, at)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     ("move", "is_right"), [(mcjax.SnookerMove, True), (HalfJacobian, False), (OwnDifference, False)]
 )

@@ -11,6 +11,7 @@ from tests.mcmc.cases import SKEWED_MEAN, assert_mean, draw_dict, skewed
 WALKERS = np.random.default_rng(0).normal(size=(8, 2))
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(
     "move",
     [

@@ -166,6 +166,7 @@ CASES = {
 }
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize("name", CASES)
 def test_kernel(name):
     kernel, claim, draw, position, init = CASES[name]

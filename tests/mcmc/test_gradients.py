@@ -60,6 +60,7 @@ def test_a_loop_of_varying_length_names_the_remedy_which_works(name):
     assert_derivative(jax.jacfwd, loss)
 
 
+@pytest.mark.study
 def test_hmc_as_an_argument_of_jit_names_the_remedies_which_work():
     def loss(h, kernel, **fixed):
         return travelled(dataclasses.replace(kernel, step_size=h, **fixed))

@@ -93,6 +93,7 @@ def test_mclmc_walks_down_a_gradient_whose_square_overflows(float32):
     assert not info.nonfinite.any() and (draws[:, -1] < 4).all()
 
 
+@pytest.mark.study
 def test_warm_up_holds_mclmcs_energy_error_and_so_its_bias_to_the_tolerance(float32):
     scales, biases = np.logspace(-1, 1, 20), []
     for tolerance in 5e-2, 5e-4:

@@ -62,6 +62,7 @@ def test_a_low_min_ess_replaces_the_usual_floor():
         assert 50 <= least_ess(sampled(min_ess=50, num_chains=2).draws) < 400
 
 
+@pytest.mark.study
 def test_a_record_decides_with_its_constants_and_discrete_values():
     def record(state, info):
         x = state.position

@@ -46,6 +46,7 @@ def test_sample_warns_of_a_ridge_that_no_mixture_follows():
         mcjax.sample(ridge, np.zeros(2), 0, method="gradient_free", thin=1)
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::mcjax.SamplingWarning")
 def test_the_proposal_reaches_the_far_end_of_a_curved_ridge():
     def rosenbrock(x):

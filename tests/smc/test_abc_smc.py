@@ -64,6 +64,7 @@ def test_the_errors_cover_over_many_seeds(float32):
     assert_is_exact(500)
 
 
+@pytest.mark.study
 def test_tied_distances_reach_an_exact_match_or_stop_where_none_is_lower():
     def count(rate, key):
         return jnp.where(rate > 60, jnp.nan, jnp.floor(-rate * jnp.log(random.uniform(key))))

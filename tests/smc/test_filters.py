@@ -122,6 +122,7 @@ def test_the_likelihood_and_optimal_proposals_keep_their_particles_under_sharp_o
     assert abs(runs["guided"].log_evidence - runs["optimal"].log_evidence) < 4.5 * error
 
 
+@pytest.mark.study
 def test_online_steps_equal_the_sweep():
     whole = smc.run_filter(smc.ParticleFilter(LEVEL, LEVEL_DATA, num_particles=50), 3)
     kernel = smc.ParticleFilter(LEVEL, num_particles=50)
@@ -131,6 +132,7 @@ def test_online_steps_equal_the_sweep():
     jax.tree.map(np.testing.assert_allclose, state, whole.state)
 
 
+@pytest.mark.study
 def test_run_drives_a_thousand_filters_and_flags_steps_past_the_end():
     def model(variance):
         return dataclasses.replace(LEVEL, transition_covariance=variance)

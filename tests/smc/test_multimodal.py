@@ -57,6 +57,7 @@ def test_skewed_modes_of_unequal_width_get_their_weights_or_a_warning(float32):
         run(0 * WEIGHTS, starts)
 
 
+@pytest.mark.study
 def test_a_summit_with_no_curvature_gets_its_width_from_the_density():
     """Exponential laws, whose mode is a corner. Each falls by 1 over its scale."""
     scales = np.array([0.002, 5])
@@ -70,6 +71,7 @@ def test_a_summit_with_no_curvature_gets_its_width_from_the_density():
     assert np.all((ratios >= 0.5) & (ratios <= 1)) and summits.levels[1] == -np.inf
 
 
+@pytest.mark.study
 def test_scouts_find_a_basin_too_small_for_climbs_and_a_rare_find_prolongs_the_search(float32):
     """The narrow mode prevails within 0.38 of its centre, where 1 scout in 350,000 falls."""
     centres, widths = np.array([[0.0] * 5, [1, -2, 1, 2, -1]]), np.array([[1], [0.06]])

@@ -12,6 +12,7 @@ from tests.smc import models
 from tests.smc.models import CHAIN_JOINT, CHAIN_PATHS, LEVEL, LEVEL_DATA, assert_mean, replicates
 
 
+@pytest.mark.study
 def test_a_guided_auxiliary_filter_gives_the_enumerated_moments_of_a_finite_chain():
     def additive(x, previous, t):
         return {"rises": 0 if previous is None else x > previous, "visits": (t + 1) * (jnp.arange(3) == x)}

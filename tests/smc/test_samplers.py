@@ -198,6 +198,7 @@ def test_splitting_with_a_discrete_tied_score_and_its_failures():
     assert {str(w.message)[:12] for w in caught} == {"max_stages r", "Every weight"}
 
 
+@pytest.mark.study
 def test_trouble_is_reported():
     def loglikelihood(rate):
         return jnp.where(rate > 8, jnp.nan, 0.0)

@@ -66,6 +66,7 @@ def test_energy_is_onsagers(temperature, energy, float32):
     assert_mean(spins.mean((1, 2, 3)), model.onsager_magnetization)
 
 
+@pytest.mark.study_but_one
 @pytest.mark.parametrize(("side", "interaction", "field"), [(2, 0.6, 0.0), (3, -1.0, np.eye(3) - 0.2)])
 def test_swendsen_wang_matches_enumeration_with_double_bonds_or_frustration(
     side, interaction, field, float32
@@ -75,6 +76,7 @@ def test_swendsen_wang_matches_enumeration_with_double_bonds_or_frustration(
     assert_mean(observed(model, state.position), enumerated(model))
 
 
+@pytest.mark.study
 def test_the_checks_pass_swendsen_wang_and_catch_bonds_of_half_the_strength():
     model = Ising(3, 3.0, field=0.2)
     spins, _, probabilities = configurations(model)
@@ -106,6 +108,7 @@ def test_clusters_are_scipys_connected_components():
         np.testing.assert_array_equal(found.ravel(), np.unique(labels, return_index=True)[1][labels])
 
 
+@pytest.mark.study
 def test_swendsen_wang_forgets_the_sign_of_an_ordered_lattice_at_once(float32):
     model = Ising(32, 2.0)
     kernel = model.kernel(method="swendsen_wang")

@@ -64,6 +64,7 @@ def test_many_paths_weigh_skewed_modes_by_their_mass_under_vmap():
     assert np.all(found.std(0) < np.array([0.03, 0.3]))
 
 
+@pytest.mark.study
 def test_trouble_is_reported():
     def run(tail, wall=np.inf, **options):
         def logdensity(tail, wall, x):
